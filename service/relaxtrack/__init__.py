@@ -1,0 +1,1 @@
+"""Per-cell battery SOC and SOH, with error bars, from a short pause in the charge."""

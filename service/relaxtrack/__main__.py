@@ -1,0 +1,3 @@
+from relaxtrack.cli.main import main
+
+raise SystemExit(main())

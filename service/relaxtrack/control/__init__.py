@@ -1,0 +1,1 @@
+"""The machines and the fault table: no I/O and no clock. Internal."""

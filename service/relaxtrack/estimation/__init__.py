@@ -1,0 +1,1 @@
+"""The mathematics: numpy only, arrays over cells. Internal."""

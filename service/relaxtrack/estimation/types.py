@@ -1,0 +1,134 @@
+"""What goes into and comes out of every method. Arrays run over cells, and NaN means unknown."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Literal, Protocol, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats: TypeAlias = NDArray[np.float64]
+Bools: TypeAlias = NDArray[np.bool_]
+Ints: TypeAlias = NDArray[np.intp]
+Method: TypeAlias = Literal["fused", "single", "dr"]
+Trigger: TypeAlias = Literal["rest", "progress", "charge_end", "deep_cycle"]
+
+OK = "ok"
+
+
+@dataclass(frozen=True, slots=True)
+class Sample:
+    """One screened reading of a string. Every value in it may be believed."""
+
+    time_s: float  # strictly increasing, whatever the sender's clock does
+    current_a: float  # charging is positive
+    voltages_v: Floats  # NaN where there is no new, trustworthy reading
+    temperatures_c: Floats | None = None  # one per cell
+    ages_s: Floats | None = None  # how long before time_s each voltage was read, at this same current
+    balancing: Bools | None = None  # these cells are being bled
+    after_gap: bool = False  # the charge that flowed since the previous sample is unknown
+
+
+@dataclass(frozen=True, slots=True)
+class RestCurve:
+    """The rest behind an estimate, thinned to a few points, for people to look at."""
+
+    time_s: Floats  # since the current stopped
+    measured_v: Floats  # (points, cells)
+    fitted_v: Floats  # (points, cells)
+
+
+@dataclass(frozen=True, slots=True)
+class Estimate:
+    """One measurement of every cell, as of the latest sample. SOC and SOH are NaN unless status is OK."""
+
+    time_s: float
+    method: Method
+    trigger: Trigger
+    soc: Floats
+    soh: Floats
+    soc_std: Floats
+    soh_std: Floats
+    capacity_ah: Floats
+    ocv_v: Floats
+    r1_ohm: Floats
+    r2_ohm: Floats
+    tau_s: Floats
+    status: tuple[str, ...]
+    rest: RestCurve | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Belief:
+    """All that is known of every cell now: earlier charges and tracking included."""
+
+    soc: Floats
+    soc_std: Floats
+    soh: Floats
+    soh_std: Floats
+    resistance_ohm: Floats
+    status: tuple[str, ...]  # of the latest estimate; "no_estimate" before the first
+    current_offset_a: float = float("nan")  # what the current sensor reads at zero
+
+
+@dataclass(frozen=True, slots=True)
+class PauseAdvice:
+    wanted: bool
+    reason: str  # why not, as a snake_case word; OK when wanted
+
+
+@dataclass(frozen=True, slots=True)
+class GaugeSettings:
+    method: Method = "fused"
+    rest_s: float = 120.0  # the paper's x3
+    trigger_v: float | None = None  # pause at this cell voltage instead of the profile's window
+
+
+class Gauge(Protocol):
+    """A method with its tracking. The machines say what the pack is doing; the gauge does the sums."""
+
+    @property
+    def work_due(self) -> bool:
+        """Whether work() must be called before the next sample."""
+
+    def observe(self, sample: Sample) -> None:
+        """Take every sample, in any phase. Cheap: this is the hot path."""
+
+    def begin_charge(self) -> None:
+        """A charge has begun with the latest sample. Pauses and short rests do not end one."""
+
+    def finish_rest(self, start_s: float) -> None:
+        """A rest that broke into a charge at start_s, commanded or not, is now long enough to use."""
+
+    def end_charge(self) -> None:
+        """The charge is over: a long rest, a discharge or a long gap."""
+
+    def advise_pause(self, rests_taken: int) -> PauseAdvice:
+        """Whether now suits a pause, given the rests finished in this charge. Cheap."""
+
+    def work(self) -> Estimate | None:
+        """Do the expensive part. Returns an estimate if there is one worth publishing."""
+
+    def belief(self) -> Belief: ...
+
+    def reset_cells(self, cells: Bools) -> None:
+        """Forget these cells: they were replaced."""
+
+    def snapshot(self) -> dict[str, Any]:
+        """What must outlive a restart, as plain JSON values."""
+
+    def restore(self, snapshot: Mapping[str, Any]) -> None:
+        """Take back a snapshot. The next sample comes after a gap. ValueError if it does not fit."""
+
+
+def to_json(values: Floats) -> Any:
+    """Nested lists, with None for what is not known."""
+    finite = np.isfinite(values)
+    return values.tolist() if finite.all() else np.where(finite, values, np.array(None)).tolist()
+
+
+def from_json(values: Any, shape: tuple[int, ...] | None = None) -> Floats:
+    array = np.array(values, dtype=np.float64)
+    if shape is not None and array.shape != shape:
+        raise ValueError(f"expected an array of shape {shape}, found {array.shape}")
+    return array

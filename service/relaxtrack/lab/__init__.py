@@ -1,0 +1,1 @@
+"""Logs, calibration, simulation and reports. Internal."""

@@ -1,0 +1,34 @@
+"""A recorded log in memory, whatever file it came from."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from relaxtrack.control.events import Frame
+from relaxtrack.estimation.types import Bools, Floats
+
+
+@dataclass(frozen=True, slots=True)
+class Log:
+    """Rows in file order, charging positive, NaN for an empty reading."""
+
+    time_s: Floats
+    current_a: Floats
+    voltages_v: Floats  # (rows, cells)
+    temperatures_c: Floats | None = None  # (rows, 1) or (rows, cells)
+    ages_s: Floats | None = None  # (rows, cells)
+    balancing: Bools | None = None  # (rows, cells)
+    notes: tuple[str, ...] = ()  # what the reader assumed or repaired, for the user
+
+    @property
+    def rows(self) -> int:
+        return len(self.time_s)
+
+    @property
+    def cells(self) -> int:
+        return int(self.voltages_v.shape[1])
+
+    def frames(self) -> Iterator[Frame]:
+        extras = (self.temperatures_c, self.ages_s, self.balancing)
+        temperatures, ages, balancing = ([None] * self.rows if x is None else x for x in extras)
+        times, currents = self.time_s.tolist(), self.current_a.tolist()
+        return map(Frame, times, currents, self.voltages_v, temperatures, ages, balancing)

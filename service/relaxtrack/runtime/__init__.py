@@ -1,0 +1,1 @@
+"""The running service: config, MQTT, tasks, store and metrics. Internal."""

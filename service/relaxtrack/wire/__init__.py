@@ -1,0 +1,1 @@
+"""Messages, topics and equipment presets: bytes in, bytes out, no I/O. Internal."""
