@@ -1,0 +1,48 @@
+"""Text files as people save them: with or without a byte-order mark, in UTF-16 or a Windows code page."""
+
+import codecs
+from pathlib import Path
+
+from relaxtrack.errors import InputError
+
+# UTF-32's little-endian mark begins with UTF-16's, so it goes first.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+CODE_PAGE = "cp1252"
+
+
+def detect_encoding(head: bytes) -> str:
+    """The encoding of a file that begins with these bytes, which may end in the middle of a character."""
+    for mark, encoding in _MARKS:
+        if head.startswith(mark):
+            return encoding
+    # Mostly ASCII text in unmarked UTF-16 has a zero in every other byte.
+    even, odd = head[0:400:2].count(0), head[1:400:2].count(0)
+    if abs(even - odd) > min(len(head), 400) / 4:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    try:
+        codecs.getincrementaldecoder("utf-8")().decode(head)
+    except UnicodeDecodeError:
+        return CODE_PAGE
+    return "utf-8"
+
+
+def read_text(path: str | Path) -> str:
+    """A small file's text, with \\n line ends. Text that is not Unicode is taken as Windows-1252."""
+    try:
+        data = Path(path).read_bytes()
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from error
+    encoding = detect_encoding(data + b"\n")
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError as error:
+        raise InputError(
+            f"{path}: byte {error.start} is not text in {encoding}; save the file as UTF-8"
+        ) from error
+    return text.replace("\r\n", "\n").replace("\r", "\n")
