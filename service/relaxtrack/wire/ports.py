@@ -1,4 +1,4 @@
-"""How the service talks to equipment. Implementations do no I/O: they are told the time and return messages."""
+"""How the service talks to equipment. No I/O here: these are told the time and return messages."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
