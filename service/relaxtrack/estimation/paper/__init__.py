@@ -1,0 +1,1 @@
+"""The method of Jiang, Shi and Moura: relax, estimate and track."""

@@ -1,0 +1,82 @@
+"""Where along SOC the iteration converges and is worth running, and the voltage that marks the spot."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from relaxtrack.estimation.paper.surface import OcvSurface, true_runs
+from relaxtrack.estimation.types import Floats
+
+MIN_SLOPE_V = 0.25  # on a flatter curve a millivolt is too much of the rise that is measured
+MAX_SOH_STD = 0.10
+MIN_CONVERGENT_SHARE = 0.8  # of the calibrated ages
+MIN_WIDTH_SOC = 0.04
+# Lower down, a charge has seldom run for long enough; higher up, the charger is about to finish.
+SEARCHED_SOC = np.linspace(0.15, 0.95, 161)
+SECOND_PAUSE_SOC = 0.05
+
+
+@dataclass(frozen=True, slots=True)
+class Window:
+    low_soc: float
+    high_soc: float
+    best_soc: float  # for the first pause, leaving room for a second
+
+
+def convergence_factor(
+    surface: OcvSurface, soc: ArrayLike, soh: ArrayLike, temperature_c: ArrayLike | None = None
+) -> Floats:
+    """The paper's L: each iteration multiplies the SOH error by it, so it converges where |L| < 1."""
+    slopes, ageing = surface.at(soh, temperature_c).derivative(), surface.ageing(soh, temperature_c)
+    slope_v = np.maximum(slopes.value(soc), 1e-6)
+    soc_per_soh = -ageing.value(soc) / slope_v
+    change_v = slopes.derivative().value(soc) * soc_per_soh + ageing.derivative().value(soc)
+    return np.asarray(np.asarray(soh) * change_v / slope_v)
+
+
+def find_windows(surface: OcvSurface, temperature_c: float | None = None) -> list[Window]:
+    """Every stretch of SOC on which the method works, the most useful first."""
+    soc, soh = SEARCHED_SOC, np.linspace(surface.soh[0], surface.soh[-1], 21)[:, None]
+    factor = convergence_factor(surface, soc, soh, temperature_c)
+    slope_v = np.maximum(surface.slope_v(soc, soh, temperature_c), 1e-6)
+    ocv_error_v, slope_error = surface.errors(soc)
+    misplaced = surface.curvature_v(soc, soh, temperature_c) * ocv_error_v / slope_v**2
+    soh_std = np.median(soh * np.hypot(slope_error, misplaced) / np.maximum(1 - factor, 0.05), axis=0)
+    usable = (
+        ((np.abs(factor) < 1).mean(axis=0) >= MIN_CONVERGENT_SHARE)
+        & (slope_v.min(axis=0) > MIN_SLOPE_V)
+        & (soh_std < MAX_SOH_STD)
+        & (soc >= surface.soc_range[0])
+        & (soc <= surface.soc_range[1])
+    )
+    # Resistance and lag disturb the slope by so many volts, which matters less where it is steep.
+    merit = slope_v.mean(axis=0) / soh_std
+    runs = [slice(a, b + 1) for a, b in true_runs(usable) if soc[b] - soc[a] >= MIN_WIDTH_SOC]
+    runs.sort(key=lambda run: -merit[run].sum())
+    return [_window(soc[run], merit[run]) for run in runs]
+
+
+def find_window(surface: OcvSurface, temperature_c: float | None = None) -> Window | None:
+    """The best window, or None if a pause cannot tell this cell's health by the paper's method."""
+    return next(iter(find_windows(surface, temperature_c)), None)
+
+
+def trigger_voltage(
+    surface: OcvSurface,
+    window: Window,
+    current_a: float,
+    resistance_ohm: ArrayLike,
+    soh: ArrayLike | None = None,
+    temperature_c: ArrayLike | None = None,
+) -> Floats:
+    """The terminal voltage of a charging cell at the window's best SOC."""
+    ocv_v = surface.ocv_v(window.best_soc, surface.soh.mean() if soh is None else soh, temperature_c)
+    return np.asarray(ocv_v + current_a * np.asarray(resistance_ohm))
+
+
+def _window(soc: Floats, merit: Floats) -> Window:
+    """The best SOC has good ground on both sides, since cells differ and SOC is only roughly known."""
+    nearby = np.exp(-0.5 * ((soc[:, None] + SECOND_PAUSE_SOC / 2 - soc) / 0.06) ** 2)
+    best = soc[(nearby @ merit).argmax()]
+    return Window(round(float(soc[0]), 3), round(float(soc[-1]), 3), round(float(best), 3))
