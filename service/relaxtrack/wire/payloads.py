@@ -1,0 +1,109 @@
+"""The JSON that the service publishes. What is not known is null."""
+
+import math
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+from pydantic_core import to_json as _dump
+
+from relaxtrack.control.events import Frame, PackState
+from relaxtrack.estimation.types import Estimate, Floats, RestCurve, to_json
+
+_PLACES = 6
+_OHM_PLACES = 9
+
+
+def encode(payload: Any) -> bytes:
+    return _dump(payload, inf_nan_mode="null")
+
+
+def estimate_payload(estimate: Estimate) -> dict[str, Any]:
+    return {
+        "time_s": _number(estimate.time_s),
+        "method": estimate.method,
+        "trigger": estimate.trigger,
+        "cells": {
+            "soc": _rounded(estimate.soc),
+            "soh": _rounded(estimate.soh),
+            "soc_std": _rounded(estimate.soc_std),
+            "soh_std": _rounded(estimate.soh_std),
+            "capacity_ah": _rounded(estimate.capacity_ah),
+            "ocv_v": _rounded(estimate.ocv_v),
+            "r1_ohm": _rounded(estimate.r1_ohm, _OHM_PLACES),
+            "r2_ohm": _rounded(estimate.r2_ohm, _OHM_PLACES),
+            "tau_s": _rounded(estimate.tau_s),
+            "status": list(estimate.status),
+        },
+    }
+
+
+def rest_payload(rest: RestCurve) -> dict[str, Any]:
+    return {field.name: _rounded(getattr(rest, field.name)) for field in fields(rest)}
+
+
+def state_payload(state: PackState) -> dict[str, Any]:
+    belief, summary = state.belief, state.summary
+    return {
+        "time_s": _number(state.time_s),
+        "phase": state.phase,
+        "enabled": state.enabled,
+        "current_a": _number(state.current_a),
+        "current_offset_a": _plain(belief.current_offset_a),
+        "waiting_for": state.waiting_for,
+        "faults": list(state.faults),
+        "estimate_age_s": _plain(state.estimate_age_s),
+        "estimate_due": state.estimate_due,
+        "summary": {field.name: _plain(getattr(summary, field.name)) for field in fields(summary)},
+        "cells": {
+            "phase": list(state.cell_phases),
+            "soc": _rounded(belief.soc),
+            "soc_std": _rounded(belief.soc_std),
+            "soh": _rounded(belief.soh),
+            "soh_std": _rounded(belief.soh_std),
+            "resistance_ohm": _rounded(belief.resistance_ohm, _OHM_PLACES),
+            "voltage_v": _rounded(state.voltages_v),
+            "status": list(belief.status),
+            "fault": list(state.cell_faults),
+        },
+    }
+
+
+def cell_state_payloads(state: dict[str, Any]) -> list[dict[str, Any]]:
+    """Each cell's part of a state payload."""
+    columns = state["cells"]
+    return [
+        {"time_s": state["time_s"], **dict(zip(columns, row, strict=True))}
+        for row in zip(*columns.values(), strict=True)
+    ]
+
+
+def telemetry_payload(frame: Frame) -> dict[str, Any]:
+    """A frame as the native message, to the last digit."""
+    payload = {
+        "time_s": _number(frame.time_s),
+        "current_a": _number(frame.current_a),
+        "voltages_v": to_json(frame.voltages_v),
+    }
+    if frame.temperatures_c is not None:
+        payload["temperatures_c"] = to_json(frame.temperatures_c)
+    if frame.ages_s is not None:
+        payload["ages_s"] = to_json(frame.ages_s)
+    if frame.balancing is not None:
+        payload["balancing"] = frame.balancing.tolist()
+    return payload
+
+
+def _number(value: float) -> float | None:
+    return float(value) if math.isfinite(value) else None
+
+
+def _rounded(values: Floats, places: int = _PLACES) -> Any:
+    with np.errstate(over="ignore", invalid="ignore"):
+        return to_json(values.round(places))
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, float):
+        return _number(round(float(value), _PLACES))
+    return list(value) if isinstance(value, tuple) else value
