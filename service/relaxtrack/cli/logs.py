@@ -4,6 +4,7 @@ import argparse
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import fields, replace
 from pathlib import Path
 
 import rich.progress
@@ -15,11 +16,32 @@ from relaxtrack.lab.readers import Progress, ReadOptions, read_log
 
 def add_log_arguments(parser: argparse.ArgumentParser) -> None:
     """The flags that say how to read a log. The command adds the log's own argument."""
-    parser.add_argument("--time-column", metavar="NAME")
+    group = parser.add_argument_group("reading a log", "needed only where the file does not say")
+    group.add_argument("--time-column", metavar="NAME", help="the column of numbers, h:mm:ss or dates")
+    group.add_argument("--current-column", metavar="NAME", help="the column of the string's current")
+    group.add_argument(
+        "--voltage-column",
+        metavar="NAME",
+        action="append",
+        dest="voltage_columns",
+        help="a cell's voltage; repeat it in cell order, or match several as in 'U*'",
+    )
+    group.add_argument("--temperature-column", metavar="NAME", help="the column of the cells' temperature")
+    group.add_argument(
+        "--direction-column", metavar="NAME", help="says charge or discharge, where the current has no sign"
+    )
+    group.add_argument("--time-unit", choices=["ms", "s", "min", "h", "d"])
+    group.add_argument("--current-unit", choices=["A", "mA", "uA"])
+    group.add_argument("--voltage-unit", choices=["V", "mV"])
+    group.add_argument("--current-sign", choices=["charge-positive", "discharge-positive"])
+    group.add_argument("--decimal", choices=["point", "comma"], help="the decimal mark")
+    group.add_argument("--date-order", choices=["dmy", "mdy"], help="how to read 01/02/2025")
+    group.add_argument("--sheet", metavar="NAME", help="the workbook's sheet, or several as in 'Channel_8*'")
 
 
 def read_options(args: argparse.Namespace) -> ReadOptions:
-    return ReadOptions(time_column=args.time_column)
+    given = {field.name: getattr(args, field.name) for field in fields(ReadOptions)}
+    return replace(ReadOptions(**given), voltage_columns=tuple(args.voltage_columns or ()))
 
 
 @contextmanager
@@ -43,5 +65,5 @@ def open_log(path: str | Path, args: argparse.Namespace) -> Log:
     with progress_bar(f"Reading {Path(path).name}") as progress:
         log = read_log(path, read_options(args), progress)
     for note in log.notes:
-        print(f"note: {note}", file=sys.stderr)
+        print(f"note: {Path(path).name}: {note}", file=sys.stderr)
     return log

@@ -1,0 +1,191 @@
+"""Finds the table in a text file or workbook: its header, and its rows as text."""
+
+import csv
+import datetime as dt
+import gzip
+import os
+import re
+import zlib
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
+from fnmatch import fnmatchcase
+from itertools import chain, islice
+from pathlib import Path
+from typing import IO, TypeAlias
+
+from relaxtrack.errors import InputError
+from relaxtrack.lab.readers.streams import is_recording, recorded_lines, text_lines
+
+Row: TypeAlias = list[str]
+Judge: TypeAlias = Callable[[Row], float]  # 1 for a header, less for a row that has only some of its names
+
+HEADER_ROWS = 500  # BioLogic and Novonix put the whole test plan first
+SEPARATORS = ("\t", ";", ",", "|", " ")
+WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+# Arbin and Neware add sheets with a row for each step or cycle, under the same column names.
+SUMMARY_SHEET = re.compile(r"statis|step|cycle|summary|channel_chart", re.IGNORECASE)
+_SPACED_FIELD = re.compile(r"\d{1,4}[./-]\d\d?[./-]\d{1,4} \d\d?:\S+(?: [AP]M)?|\S+")
+
+
+@dataclass(slots=True)
+class Table:
+    header: Row  # the nearest miss, if not found
+    found: bool
+    first_row: int  # the number that a spreadsheet shows for the row after the header
+    rows: Iterator[Row]
+    done: Callable[[int], float]  # the fraction of the file read, given the rows taken
+    above: Row = field(default_factory=list)  # the row before the header
+    separator: str = ""
+    sheet: str | None = None
+    recording: bool = False
+    notes: list[str] = field(default_factory=list)
+
+
+@contextmanager
+def open_tables(path: Path, judge: Judge, sheet: str | None = None) -> Iterator[Iterator[Table]]:
+    """A text file's one table, or one for each sheet. Any InputError inside gains the file's name."""
+    try:
+        with path.open("rb") as file, ExitStack() as stack:
+            workbook = file.read(4) in WORKBOOKS
+            file.seek(0)
+            yield _sheet_tables(file, judge, sheet) if workbook else iter([_text_table(file, judge, stack)])
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error
+    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+        raise InputError(f"{path}: the gzip data is damaged or cut short; copy the file again") from error
+    except UnicodeError as error:
+        raise InputError(f"{path}: the text is damaged; save the file as UTF-8") from error
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror or error}") from error
+
+
+def _text_table(file: IO[bytes], judge: Judge, stack: ExitStack) -> Table:
+    size = max(1, os.fstat(file.fileno()).st_size)
+    notes: list[str] = []
+    recording = is_recording(file)
+    lines = recorded_lines(file, notes) if recording else stack.enter_context(text_lines(file))
+    table = Table([], False, 0, iter(()), lambda _: file.tell() / size, recording=recording, notes=notes)
+    best, above = (-1.0, 0), ""
+    for number, line in enumerate(islice(lines, HEADER_ROWS), 1):
+        for separator in (mark for mark in SEPARATORS if mark in line):
+            row = _split_line(line, separator)
+            merit = (judge(row), len(row) * (separator != " "))
+            if merit[0] >= 1:
+                table.header, table.found, table.separator = row, True, separator
+                table.above, table.first_row = _split_line(above, separator), number + 1
+                table.rows = _split_lines(lines, separator, number)
+                return table
+            if merit > best:
+                best, table.header = merit, row
+        above = line
+    return table
+
+
+def _split_line(line: str, separator: str) -> Row:
+    if separator == " ":
+        return line.split()
+    try:
+        return next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
+    except csv.Error:
+        return []
+
+
+def _split_lines(lines: Iterable[str], separator: str, rows_before: int) -> Iterator[Row]:
+    if separator == " ":
+        yield from map(_SPACED_FIELD.findall, lines)
+        return
+    # Strict, or an unclosed quote would swallow the rest of the file.
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True)
+    try:
+        yield from reader
+    except csv.Error as error:
+        row = rows_before + reader.line_num
+        raise InputError(
+            f"row {row} is not valid CSV ({error}); look for a stray quote at or before it"
+        ) from error
+
+
+@contextmanager
+def _workbook_errors() -> Iterator[None]:
+    try:
+        yield
+    except (KeyboardInterrupt, SystemExit, GeneratorExit):
+        raise
+    except BaseException as error:  # a panic in the Rust reader is not an Exception
+        raise InputError(
+            f"this is not a readable workbook ({str(error)[:80]!r}); unpack it, or export it as CSV or xlsx"
+        ) from error
+
+
+def _sheet_tables(file: IO[bytes], judge: Judge, wanted: str | None) -> Iterator[Table]:
+    from python_calamine import CalamineWorkbook
+
+    with _workbook_errors():
+        book = CalamineWorkbook.from_filelike(file)
+    names = _choose_sheets(book.sheet_names, wanted)
+    for index, name in enumerate(names):
+        with _workbook_errors():
+            cells = book.get_sheet_by_name(name).to_python(skip_empty_area=False)
+        table = _find_header(([_cell_text(cell) for cell in row] for row in cells), judge)
+        table.sheet, table.done = name, _share(index, len(names), len(cells))
+        yield table
+
+
+def _share(index: int, sheets: int, rows: int) -> Callable[[int], float]:
+    return lambda taken: (index + taken / max(rows, 1)) / sheets
+
+
+def _choose_sheets(names: Sequence[str], wanted: str | None) -> Sequence[str]:
+    if wanted is None:
+        records = [name for name in names if not SUMMARY_SHEET.match(name)]
+        has_records = any(re.match("channel|detail|record", name, re.IGNORECASE) for name in records)
+        return records if has_records else names
+    chosen = [names[index] for index in matching(names, wanted)]
+    if not chosen:
+        raise InputError(f"--sheet {wanted!r} matches none of the sheets {quoted(names)}")
+    return chosen
+
+
+def _find_header(rows: Iterator[Row], judge: Judge) -> Table:
+    table = Table([], False, 0, iter(()), float)
+    best = (-1.0, 0)
+    for number, row in enumerate(islice(rows, HEADER_ROWS), 1):
+        merit = (judge(row), sum(map(bool, row)))
+        if merit[0] >= 1:
+            table.header, table.found, table.first_row, table.rows = row, True, number + 1, rows
+            break
+        if merit > best:
+            best, table.header = merit, row
+        table.above = row
+    return table
+
+
+def _cell_text(cell: object) -> str:
+    if isinstance(cell, float):
+        return repr(cell).removesuffix(".0")
+    if isinstance(cell, dt.date) and cell.year <= 1900:  # a duration of over a day, formatted as a time
+        cell = dt.datetime.fromisoformat(cell.isoformat()) - dt.datetime(1899, 12, 31)
+    if isinstance(cell, dt.timedelta):
+        return f"{cell.days}d {dt.timedelta(seconds=cell.seconds, microseconds=cell.microseconds)}"
+    return str(cell)
+
+
+def peek(table: Table) -> Row:
+    """The next row, left in place."""
+    row = next(table.rows, [])
+    table.rows = chain([row], table.rows)
+    return row
+
+
+def matching(names: Sequence[str], wanted: str) -> list[int]:
+    """Where a name that the user typed stands: as it is, in another case, or as a pattern with * and ?."""
+    pattern = wanted.strip().casefold().replace("[", "[[]")
+    exact = [index for index, name in enumerate(names) if name.strip() == wanted.strip()]
+    return exact or [i for i, name in enumerate(names) if fnmatchcase(name.strip().casefold(), pattern)]
+
+
+def quoted(names: Sequence[str], limit: int = 12) -> str:
+    """Users' text, made safe for a terminal."""
+    shown = [repr(name.strip()[:40]) for name in names if name.strip()]
+    return ", ".join(shown[:limit]) + (f" and {len(shown) - limit} more" if len(shown) > limit else "")
