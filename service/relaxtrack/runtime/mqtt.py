@@ -14,6 +14,7 @@ from typing import Any, NamedTuple, TypeAlias, cast
 
 import aiomqtt
 from aiomqtt.exceptions import MqttConnectError
+from paho.mqtt.matcher import MQTTMatcher
 
 from relaxtrack.errors import RunError
 from relaxtrack.runtime.config import MqttConfig
@@ -44,6 +45,23 @@ class LinkError(RunError):
     def __init__(self, reason: str, message: str) -> None:
         super().__init__(message)
         self.reason = reason
+
+
+class Router:
+    """Gives each message to the handlers of every filter that matches its topic."""
+
+    def __init__(self) -> None:
+        self._filters: dict[str, list[Handler]] = {}
+        self._matcher = cast(Any, MQTTMatcher)()
+
+    def add(self, topic_filter: str, handler: Handler) -> None:
+        self._matcher[topic_filter] = self._filters.setdefault(topic_filter, [])
+        self._filters[topic_filter].append(handler)
+
+    def route(self, topic: str, payload: bytes, retained: bool) -> None:
+        for handlers in self._matcher.iter_match(topic):
+            for handler in handlers:
+                handler(topic, payload, retained)
 
 
 class _Client(aiomqtt.Client):

@@ -49,7 +49,7 @@ class Control(_Message):
 class Claim(_Message):
     """An instance's word that it commands a pack, or would like to."""
 
-    version: Literal[1]
+    version: int  # later versions may only add fields: not understanding a rival would be unsafe
     session: str = Field(max_length=64)
     name: str = Field(max_length=400)
     owner_since_s: Time | None
