@@ -1,6 +1,6 @@
 """Reading a rest: R1 from the step, then OCV, R2 and tau from three points of the sorted decay."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,6 +11,7 @@ X1_S = 10.0  # one RC pair does not describe the seconds before this
 MIN_TAU_S, MAX_TAU_S = 8.0, 300.0
 USUAL_RATE, USUAL_RATE_STD = 1 / 60, 1 / 90  # 1/tau, where the readings cannot tell
 POINT_WIDTH = 1 / 6  # each point averages this share of x3 - x1
+TAU_DRIFT = 0.03  # how much tau is expected to change between two pauses of one charge
 
 
 @dataclass(frozen=True, slots=True)
@@ -48,6 +49,8 @@ class Relaxation:
     tau_s: Floats
     amplitude_v: Floats  # across the RC pair as the current stopped
     rate_std: Floats  # of 1/tau
+    ocv_per_rate: Floats  # how the OCV would move with 1/tau
+    level_std_v: Floats  # of the OCV, were tau known
     solved: Bools  # False where the bounded fallback was used
     points: ThreePoints
 
@@ -82,7 +85,8 @@ def fit_relaxation(
     points = three_points(times, volts, valid & (times >= X1_S))
     rate, rate_std, solved = _bounded_rate(points, noise)
     ocv_v, amplitude_v, gain = points.line(rate)
-    tau_effect_v = (points.line(rate * 1.01)[0] - ocv_v) * rate_std / (0.01 * rate)
+    ocv_per_rate = (points.line(rate * 1.01)[0] - ocv_v) / (0.01 * rate)
+    level_std_v = np.sqrt(gain) * noise
     usable = np.where(points.time_s[2] - points.time_s[0] > 1.0, 1.0, np.nan)
 
     # A slow logger's first reading already holds some relaxation, which is not R1's.
@@ -91,15 +95,45 @@ def fit_relaxation(
     step_v = np.maximum(np.asarray(before_v) - volts[first] - relaxed_v, 0.0)
     return Relaxation(
         ocv_v=ocv_v * usable,
-        ocv_std_v=np.sqrt(gain * noise**2 + tau_effect_v**2) * usable,
+        ocv_std_v=np.hypot(level_std_v, ocv_per_rate * rate_std) * usable,
         r1_ohm=step_v / np.asarray(current_a) * usable,
         r2_ohm=amplitude_v / np.asarray(current_a) * usable,
         tau_s=usable / rate,
         amplitude_v=amplitude_v * usable,
         rate_std=rate_std,
+        ocv_per_rate=ocv_per_rate,
+        level_std_v=level_std_v,
         solved=solved,
         points=points,
     )
+
+
+def share_tau(first: Relaxation, second: Relaxation) -> tuple[Relaxation, Relaxation, Floats]:
+    """Two rests refitted with as much of their difference in tau as stands out from the noise.
+
+    Most of an OCV's noise comes through tau, so this steadies the difference between the two OCVs,
+    whose standard deviation is returned with them.
+    """
+    gap, noise = 1 / second.tau_s - 1 / first.tau_s, first.rate_std**2 + second.rate_std**2
+    expected = (TAU_DRIFT / first.tau_s) ** 2
+    excess = gap * noise / (noise + expected)
+    share = first.rate_std**2 / noise
+    common_std = first.rate_std * second.rate_std / np.sqrt(noise)
+    variance = (
+        first.level_std_v**2
+        + second.level_std_v**2
+        + np.abs(first.ocv_per_rate * second.ocv_per_rate) * noise * expected / (noise + expected)
+        + ((first.ocv_per_rate - second.ocv_per_rate) * common_std) ** 2
+    )
+    return _retuned(first, excess * share), _retuned(second, excess * (share - 1)), np.sqrt(variance)
+
+
+def _retuned(fit: Relaxation, rate_change: Floats) -> Relaxation:
+    """A cell that missed the other rest keeps its fit."""
+    rate = 1 / fit.tau_s + np.nan_to_num(rate_change)
+    ocv_v, amplitude_v, _ = fit.points.line(rate)
+    r2_ohm = fit.r2_ohm * amplitude_v / np.maximum(fit.amplitude_v, 1e-12)
+    return replace(fit, ocv_v=ocv_v, amplitude_v=amplitude_v, r2_ohm=r2_ohm, tau_s=1 / rate)
 
 
 def sorting_filter(voltages_v: Floats, valid: Bools) -> Floats:

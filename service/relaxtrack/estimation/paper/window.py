@@ -1,6 +1,7 @@
 """Where along SOC the iteration converges and is worth running, and the voltage that marks the spot."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -35,7 +36,8 @@ def convergence_factor(
     return np.asarray(np.asarray(soh) * change_v / slope_v)
 
 
-def find_windows(surface: OcvSurface, temperature_c: float | None = None) -> list[Window]:
+@lru_cache(maxsize=256)
+def find_windows(surface: OcvSurface, temperature_c: float | None = None) -> tuple[Window, ...]:
     """Every stretch of SOC on which the method works, the most useful first."""
     soc, soh = SEARCHED_SOC, np.linspace(surface.soh[0], surface.soh[-1], 21)[:, None]
     factor = convergence_factor(surface, soc, soh, temperature_c)
@@ -54,7 +56,7 @@ def find_windows(surface: OcvSurface, temperature_c: float | None = None) -> lis
     merit = slope_v.mean(axis=0) / soh_std
     runs = [slice(a, b + 1) for a, b in true_runs(usable) if soc[b] - soc[a] >= MIN_WIDTH_SOC]
     runs.sort(key=lambda run: -merit[run].sum())
-    return [_window(soc[run], merit[run]) for run in runs]
+    return tuple(_window(soc[run], merit[run]) for run in runs)
 
 
 def find_window(surface: OcvSurface, temperature_c: float | None = None) -> Window | None:

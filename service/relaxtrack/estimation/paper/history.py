@@ -1,0 +1,173 @@
+"""The recent past of a string, averaged into a fixed number of bins whatever the logging rate."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from relaxtrack.estimation.paper.relaxation import MAX_TAU_S, MIN_TAU_S
+from relaxtrack.estimation.types import Bools, Floats, Sample
+
+# A cell's tau is known only after the pause, so the current is filtered through a range of them.
+FILTER_TAUS_S = np.geomspace(MIN_TAU_S, MAX_TAU_S, 24)
+SPAN_SOC = 0.04  # the slope is measured over this much charge
+SPAN_BINS = 16
+REST_BINS = 40
+CHARGING_C = 0.01
+SETTLING_S = 20.0  # after the current rises, what is faster than the RC pair has yet to settle
+COARSEST_STEP_V = 0.005
+
+
+@dataclass(frozen=True, slots=True)
+class Rows:
+    """Bin means, oldest first."""
+
+    time_s: Floats
+    charge_ah: Floats
+    current_a: Floats
+    filtered_a: Floats  # (rows, FILTER_TAUS_S)
+    readings: Floats
+    voltages_v: Floats  # (rows, cells), NaN where a cell had no reading
+    ages_s: Floats | None  # how long before time_s each cell's readings lie; None if all at time_s
+
+    def take(self, keep: Bools) -> "Rows":
+        shared = (self.time_s, self.charge_ah, self.current_a, self.filtered_a, self.readings)
+        time_s, charge_ah, current_a, filtered_a, readings = (x[keep] for x in shared)
+        ages_s = None if self.ages_s is None else self.ages_s[keep]
+        return Rows(time_s, charge_ah, current_a, filtered_a, readings, self.voltages_v[keep], ages_s)
+
+
+class Bins:
+    """A ring of the latest bins, and the one being filled."""
+
+    def __init__(self, rows: int, cells: int) -> None:
+        self._shared = np.zeros((rows, 4 + FILTER_TAUS_S.size))
+        self._volts, self._ages_s = np.zeros((2, rows, cells), dtype=np.float32)
+        self._sum_v, self._missed, self._sum_s = np.zeros((3, cells))
+        self._sum_shared = np.zeros(self._shared.shape[1])
+        self._closed = 0
+        self._ragged = False
+
+    def add(self, shared: Floats, volts: Floats, known: Bools | None, ages_s: Floats | None) -> None:
+        """shared is 1, time, charge, current and the filtered currents; known is None if all are."""
+        self._sum_shared += shared
+        self._sum_v += volts
+        if known is not None:
+            # Kept as the departure from a full set of fresh readings, so that those cost nothing.
+            self._missed += ~known
+            self._sum_s += np.where(known, 0.0 if ages_s is None else ages_s, shared[1])
+            self._ragged = True
+
+    def close(self) -> None:
+        count, total_s = self._sum_shared[:2].tolist()
+        if not count:
+            return
+        row = self._closed % len(self._shared)
+        self._closed += 1
+        self._shared[row] = self._sum_shared / count
+        self._shared[row, 0] = count
+        if self._ragged:
+            readings = np.where(self._missed < count, count - self._missed, np.nan)
+            self._volts[row] = self._sum_v / readings
+            self._ages_s[row] = np.nan_to_num(total_s / count - (total_s - self._sum_s) / readings)
+            self._missed[:] = self._sum_s[:] = 0.0
+        else:
+            self._volts[row], self._ages_s[row] = self._sum_v / count, 0.0
+        self._sum_v[:] = self._sum_shared[:] = 0.0
+        self._ragged = False
+
+    def clear(self) -> None:
+        self.close()
+        self._closed = 0
+
+    def forget(self, cells: Bools) -> None:
+        self.close()
+        self._volts[:, cells] = np.nan
+
+    def rows(self) -> Rows:
+        self.close()
+        order = np.arange(max(self._closed - len(self._shared), 0), self._closed) % len(self._shared)
+        shared, ages_s = self._shared[order], self._ages_s[order]
+        readings, time_s, charge_ah, current_a = shared[:, :4].T
+        volts, ages = (
+            self._volts[order].astype(np.float64),
+            ages_s.astype(np.float64) if ages_s.any() else None,
+        )
+        return Rows(time_s, charge_ah, current_a, shared[:, 4:], readings, volts, ages)
+
+
+class History:
+    """Bins by time, which hold a rest, and bins by charge, which hold the rise before it."""
+
+    def __init__(self, cells: int, capacity_ah: float, rest_s: float) -> None:
+        self.by_time, self.by_charge = Bins(2 * REST_BINS, cells), Bins(SPAN_BINS + 6, cells)
+        self.charge_ah = self.current_a = 0.0
+        self.time_s = self.dt_s = math.nan
+        self.step_v = COARSEST_STEP_V  # the monitor's resolution
+        self._capacity_ah, self._bin_s = capacity_ah, rest_s / REST_BINS
+        self._shared = np.ones(4 + FILTER_TAUS_S.size)
+        self._filtered_a = self._shared[4:]
+        self._kept = np.zeros(FILTER_TAUS_S.size)
+        self._close_at_s = self._close_at_ah = self._settled_at_s = -math.inf
+        self._span_from_ah = math.inf
+        self._probe, self._probed_v = 0, (math.nan, math.nan)
+
+    @property
+    def span_soc(self) -> float:
+        """How much unbroken charge there is to measure a slope on."""
+        return max(self.charge_ah - self._span_from_ah, 0.0) / self._capacity_ah
+
+    def restart_span(self) -> None:
+        self.by_charge.clear()
+        self._span_from_ah = math.inf
+
+    def add(self, sample: Sample) -> None:
+        time_s, current_a, charging_a = sample.time_s, sample.current_a, CHARGING_C * self._capacity_ah
+        stopped = self.current_a > charging_a and current_a < self.current_a / 2
+        self._advance(sample)
+        volts, known = sample.voltages_v, None
+        if sample.ages_s is not None or math.isnan(volts.sum()):
+            known = np.isfinite(volts)
+            volts = np.where(known, volts, 0.0)
+        if stopped or time_s >= self._close_at_s:
+            self.by_time.close()
+            # The first reading of a rest stays on its own: R1 is read from it.
+            self._close_at_s = time_s if stopped else time_s + self._bin_s - 1e-6
+        self.by_time.add(self._shared, volts, known, sample.ages_s)
+        if stopped or self.charge_ah >= self._close_at_ah:
+            self.by_charge.close()
+            self._close_at_ah = self.charge_ah + self._capacity_ah * SPAN_SOC / SPAN_BINS
+        if current_a > charging_a and time_s >= self._settled_at_s:
+            if self._span_from_ah == math.inf:
+                self._span_from_ah = self.charge_ah
+                self._close_at_ah = self.charge_ah + self._capacity_ah * SPAN_SOC / SPAN_BINS
+            self.by_charge.add(self._shared, volts, known, sample.ages_s)
+        self._watch_resolution(sample.voltages_v)
+
+    def _advance(self, sample: Sample) -> None:
+        dt_s, current_a = sample.time_s - self.time_s, sample.current_a
+        if sample.after_gap or not dt_s > 0:
+            self.by_time.clear()
+            self.restart_span()
+            self._filtered_a[:], self.current_a = 0.0, 0.0
+        else:
+            if dt_s != self.dt_s:
+                self.dt_s, self._kept = dt_s, np.exp(-dt_s / FILTER_TAUS_S)
+            self._filtered_a[:] = current_a + (self._filtered_a - current_a) * self._kept
+            self.charge_ah += current_a * dt_s / 3600
+        if current_a > 2 * self.current_a and current_a > 2 * self._filtered_a[0]:
+            self._settled_at_s = sample.time_s + SETTLING_S
+        if self._span_from_ah < math.inf and self._filtered_a[0] < -2 * CHARGING_C * self._capacity_ah:
+            self.restart_span()
+        self.time_s, self.current_a = sample.time_s, current_a
+        self._shared[1:4] = sample.time_s, self.charge_ah, current_a
+
+    def _watch_resolution(self, volts: Floats) -> None:
+        """Second differences are whole steps of a monitor, and next to nothing on a smooth curve."""
+        volt, (older, newer) = float(volts[self._probe]), self._probed_v
+        if math.isnan(volt):
+            self._probe = int(np.isfinite(volts).argmax())
+            return
+        if 1e-6 < (bend_v := abs(volt - 2 * newer + older)) < self.step_v:
+            self.step_v = bend_v
+        self._probed_v = newer, volt

@@ -1,0 +1,45 @@
+"""The paper's fixed-point iteration between SOC and SOH."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from relaxtrack.estimation.paper.surface import OcvSurface
+from relaxtrack.estimation.types import Bools, Floats
+
+MAX_ITERATIONS = 60
+SOH_TOLERANCE = 1e-4
+SOH_BOUNDS = (0.1, 2.0)
+
+
+@dataclass(frozen=True, slots=True)
+class Solution:
+    """The last iterate, which means nothing where it has not converged."""
+
+    soc: Floats
+    soh: Floats
+    converged: Bools
+
+
+def iterate(
+    surface: OcvSurface, ocv_v: Floats, rise_v: Floats, temperatures_c: Floats | None = None
+) -> Solution:
+    """From SOH = 1, in turn: SOC from the OCV, then SOH = (dOCV/dSOC) / rise_v.
+
+    rise_v is dOCV/dt x Q0 / I: the OCV's rise per new cell's capacity of charge.
+    """
+    soc, soh = np.full(ocv_v.shape, np.nan), np.full(ocv_v.shape, np.nan)
+    converged = np.zeros(ocv_v.shape, dtype=np.bool_)
+    active = np.flatnonzero(np.isfinite(ocv_v) & (rise_v > 0))
+    grid = np.linspace(*surface.soc_range, 101)
+    soc[active], soh[active] = np.interp(ocv_v[active], surface.ocv_v(grid, 1.0), grid), 1.0
+    for _ in range(MAX_ITERATIONS):
+        if not active.size:
+            break
+        curves = surface.at(soh[active], None if temperatures_c is None else temperatures_c[active])
+        soc[active] = found = curves.invert(ocv_v[active], *surface.soc_range, guess=soc[active])
+        update = np.clip(curves.derivative().value(found) / rise_v[active], *SOH_BOUNDS)
+        settled = np.abs(update - soh[active]) < SOH_TOLERANCE
+        soh[active], converged[active] = update, settled
+        active = active[~settled]
+    return Solution(soc, soh, converged)
