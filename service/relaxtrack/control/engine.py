@@ -1,0 +1,346 @@
+"""One pack's engine: frames in, events out. It does no I/O and reads no clock."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from relaxtrack.control.activity import Activity, Flow, Rest
+from relaxtrack.control.cells import CellMachines
+from relaxtrack.control.clock import Clock, Tick
+from relaxtrack.control.events import Action, Dropped, Estimated, Event, Frame, PackState, PhaseChanged
+from relaxtrack.control.expectation import expect
+from relaxtrack.control.faults import FaultBoard
+from relaxtrack.control.feed import GaugeFeed
+from relaxtrack.control.pack import PackMachine
+from relaxtrack.control.schedule import Schedule
+from relaxtrack.control.screen import Screen
+from relaxtrack.control.settings import PAUSE_BUDGET_S, EngineSettings
+from relaxtrack.control.snapshot import VERSION, check_identity, read_snapshot
+from relaxtrack.control.watchdog import Watchdog
+from relaxtrack.estimation.gauges import make_gauge
+from relaxtrack.estimation.profile import Profile
+from relaxtrack.estimation.summary import summarize
+from relaxtrack.estimation.types import OK, Bools, Estimate, Gauge, Sample
+
+DEFAULT_SETTINGS = EngineSettings()
+
+
+class Engine:
+    def __init__(
+        self,
+        profile: Profile,
+        cells: int,
+        settings: EngineSettings = DEFAULT_SETTINGS,
+        *,
+        id_prefix: str = "p",
+        gauge: Gauge | None = None,
+    ) -> None:
+        self._profile, self._count, self.settings, self._id_prefix = profile, cells, settings, id_prefix
+        self._expected = expect(profile, settings)
+        self._gauge = make_gauge(profile, cells, settings.gauge) if gauge is None else gauge
+        self._feed = GaugeFeed(self._gauge)
+        self._clock = Clock(cells)
+        self._watchdog = Watchdog(settings.silence_s)
+        self._board = FaultBoard(cells)
+        self._screen = Screen(cells, self._expected, settings, self._clock, self._board)
+        self._activity = Activity(cells, self._expected, settings.gauge, self._feed)
+        self._schedule = Schedule(settings, self._expected.capacity_as)
+        self._pack = PackMachine(settings, self._activity, self._schedule, self._board)
+        self._cells = CellMachines(cells)
+        self._inhibited: str | None = None
+        self._waiting_for: str | None = "no_telemetry"
+        self._booked_pause: str | None = None
+        self._announced = self._pack.phase
+        self._charges = self._rests = 0
+        self._situation: object = None
+        self._rest_unsolved = False
+
+    @property
+    def work_due(self) -> bool:
+        return self._rest_unsolved or self._feed.work_due
+
+    @property
+    def charges_seen(self) -> int:
+        return self._activity.charges
+
+    @property
+    def rests_used(self) -> int:
+        return self._activity.rests_used
+
+    def step(self, frame: Frame) -> list[Event]:
+        events = self.work() if self.work_due else []
+        resting = self._activity.flow is Flow.REST and abs(frame.current_a) <= self._expected.offset_a
+        ticks = self._clock.admit(frame, resting, events)
+        if not ticks:
+            self._watchdog.unusable_frame()
+            if Dropped("clock_stuck") in events:
+                self._board.see("clock_stuck")
+        for tick in ticks:
+            self._take(tick, events)
+        self._review_faults(events)
+        if ticks:
+            self._move_machines()
+            self._consider_pause(events)
+        return self._announce(events)
+
+    def work(self) -> list[Event]:
+        """The expensive sums. Call it when `work_due`, after acting on the events of `step`."""
+        estimates = self._feed.work()
+        events: list[Event] = [Estimated(self._record(e)) for e in estimates if not self._board.distrusted]
+        if self._rest_unsolved:
+            self._rest_unsolved = False
+            self._cells.signal("solved")
+        elif events:
+            self._move_machines()
+        return self._announce(events)
+
+    def control(self, action: Action, cells: Sequence[int] = ()) -> list[Event]:
+        """`cells`, numbered from 1, are those to reset; none means all."""
+        events: list[Event] = []
+        if action == "estimate":
+            self._schedule.request()
+        elif action == "abort":
+            self._pack.abandon("aborted", events)
+            self._schedule.abort(self._activity.in_charge)
+            if self._pack.pause is None:
+                self._pack.dismiss_alarm()
+        elif action == "reset":
+            self._reset(cells)
+        else:
+            self._schedule.ledger.enabled = action == "enable"
+            if action == "disable":
+                self._pack.abandon("disabled", events)
+                self._waiting_for = "disabled"
+        return self._conclude(events)
+
+    def silence(self, silent_s: float) -> list[Event]:
+        """The wall-clock watchdog: call it about once a second with the time since the last frame."""
+        events: list[Event] = []
+        pause = self._pack.pause
+        passed_s = self._watchdog.check(silent_s, self._clock.period_s, pause.lease_s if pause else 0.0)
+        if passed_s:
+            self._clock.silent_s += passed_s
+            self._waiting_for = "telemetry_silent"
+            self._board.see("telemetry_silent")
+            self._pack.wait_blind(passed_s, "telemetry_silent", events)
+        return self._conclude(events)
+
+    def refuse_pause(self, id: str, reason: str) -> list[Event]:
+        """The pause could not be sent."""
+        events: list[Event] = []
+        self._pack.refuse(id, reason, events)
+        self._waiting_for = reason
+        return self._conclude(events)
+
+    def adopt_pause(self, id: str) -> list[Event]:
+        """A pause was left open by an earlier run: resume it, and see the current come back."""
+        events: list[Event] = []
+        if id != self._booked_pause:
+            self._schedule.ledger.spent_s += self.settings.gauge.rest_s
+            self._booked_pause = id
+        self._pack.adopt(id, events)
+        return self._conclude(events)
+
+    def shutdown(self) -> list[Event]:
+        events: list[Event] = []
+        self._inhibited = "shutdown"
+        self._pack.repeat_resume(events)
+        self._pack.abandon("shutdown", events)
+        return self._conclude(events)
+
+    def inhibit(self, reason: str | None) -> None:
+        """While a reason is set no pause starts."""
+        self._inhibited = reason
+
+    def state(self) -> PackState:
+        belief, now_s = self._gauge.belief(), self._clock.now_s
+        if self._board.distrusted:
+            unknown = np.full(self._count, np.nan)
+            belief = replace(belief, soc=unknown, soc_std=unknown)
+        return PackState(
+            time_s=self._clock.sender_s if self._clock.running else math.nan,
+            phase=self._pack.phase,
+            enabled=self._schedule.ledger.enabled,
+            current_a=self._screen.current_a,
+            waiting_for=None if self._pack.pause else self._waiting_for,
+            faults=self._board.active,
+            estimate_age_s=self._schedule.age_s(now_s),
+            estimate_due=self._schedule.due(now_s),
+            cell_phases=self._cells.phases,
+            cell_faults=self._board.cell_reasons,
+            voltages_v=self._screen.voltages.believed_v,
+            belief=belief,
+            summary=summarize(belief, self._profile.capacity_ah),
+        )
+
+    def snapshot(self) -> dict[str, Any]:
+        return {
+            "version": VERSION,
+            **self._identity(),
+            "clock": self._clock.snapshot(),
+            "zero_a": self._activity.zero_a,
+            "pause_id": self._pack.pause.id if self._pack.pause else None,
+            "schedule": self._schedule.snapshot(self._pack.committed_s),
+            "gauge": self._gauge.snapshot(),
+        }
+
+    def restore(self, snapshot: Mapping[str, Any]) -> None:
+        """For a new engine. ValueError if it does not fit; even then a disabled pack stays disabled."""
+        saved = read_snapshot(snapshot)
+        self._schedule.ledger.enabled = saved.ledger.enabled
+        check_identity(snapshot, self._identity())
+        try:
+            self._gauge.restore(saved.gauge)
+        except (KeyError, TypeError, IndexError) as error:
+            raise ValueError(f"the stored state cannot be read: {error!r}") from error
+        self._clock.restore(saved.now_s, saved.sender_s)
+        self._watchdog.restart(saved.now_s)
+        self._schedule.ledger, self._booked_pause = saved.ledger, saved.pause_id
+        self._activity.zero_a = saved.zero_a
+        self._cells.known = np.isfinite(self._gauge.belief().soh)
+        self._conclude([])
+
+    def _identity(self) -> dict[str, Any]:
+        return {
+            "cells": self._count,
+            "method": self.settings.gauge.method,
+            "capacity_ah": self._profile.capacity_ah,
+            "profile": self._profile.fingerprint,
+        }
+
+    def _take(self, tick: Tick, events: list[Event]) -> None:
+        self._board.now_s = tick.time_s
+        samples = self._screen.admit(tick, events)
+        for sample, sender_s in samples:
+            self._observe(sample, sender_s, events)
+        if not samples and (passed_s := self._watchdog.blind(tick.time_s, self._clock.period_s)):
+            self._pack.wait_blind(passed_s, "bad_telemetry", events)
+
+    def _observe(self, sample: Sample, sender_s: float, events: list[Event]) -> None:
+        if self._watchdog.silent:
+            self._board.clear("telemetry_silent")
+        passed_s = self._watchdog.sample(sample.time_s)
+        if self._board.distrusted != self._feed.muted:
+            self._activity.end_charge()
+            self._feed.muted = self._board.distrusted
+            sample = replace(sample, after_gap=True)
+        self._activity.observe(sample, sender_s, self._screen.trends.offset_a)
+        pack = self._pack
+        self._schedule.observe(self._activity, pausing=pack.pause is not None)
+        believed_v = self._screen.voltages.believed_v
+        full = pack.phase == "resume" and bool((believed_v > self._expected.full_v).any())
+        pack.observe(passed_s, sample.after_gap, full, events)
+
+    def _review_faults(self, events: list[Event]) -> None:
+        board = self._board
+        if board.review(events):
+            self._cells.signal("fault", board.lost_cells)
+            self._cells.signal("recovered", ~board.lost_cells)
+            self._situation = None
+        if board.bar:
+            self._pack.abandon(board.bar, events)
+
+    def _move_machines(self) -> None:
+        activity, cells, pack = self._activity, self._cells, self._pack
+        if activity.charges != self._charges:
+            self._charges = activity.charges
+            cells.measured[:] = False
+        if activity.rests_used != self._rests:
+            self._rests, self._rest_unsolved, self._situation = activity.rests_used, True, None
+            cells.signal("rested")
+            return
+        resting = activity.rest is Rest.RUNNING
+        resuming = pack.phase == "resume" and activity.rest is Rest.USED
+        situation = (activity.charging, resting, resuming, pack.phase, activity.charges)
+        if situation == self._situation or self._rest_unsolved:
+            return
+        if resting:
+            cells.signal("rest")
+        elif not resuming:
+            cells.settle(activity.charging)
+        waiting = activity.charging and not cells.measured.any()
+        pack.signal("charging" if waiting else "known" if cells.known.any() else "unknown")
+        self._situation = situation
+
+    def _consider_pause(self, events: list[Event]) -> None:
+        if self._pack.pause is not None:
+            return
+        # Long enough for each cell to be read a few times, however seldom that is.
+        period_s = max(self._clock.period_s, self._screen.voltages.period_s)
+        rest_s = max(self.settings.gauge.rest_s, math.ceil(self._activity.readings_wanted * period_s))
+        self._waiting_for = self._objection(rest_s)
+        if self._waiting_for is None:
+            self._schedule.ledger.pauses += 1
+            self._pack.start(f"{self._id_prefix}{self._schedule.ledger.pauses}", rest_s, events)
+
+    def _objection(self, rest_s: float) -> str | None:
+        activity = self._activity
+        if not self.settings.can_pause:
+            return "observe_only"
+        if not self._schedule.ledger.enabled:
+            return "disabled"
+        if reason := self._inhibited or self._board.bar:
+            return reason
+        if not activity.charging:
+            return "not_charging"
+        if rest_s > PAUSE_BUDGET_S:
+            return "telemetry_too_slow"
+        if reason := self._schedule.objection(activity.time_s, rest_s):
+            return reason
+        if not activity.steady or activity.time_s != self._clock.now_s:
+            return "unsteady_current"
+        if self.work_due or self._pack.phase not in ("cc_charging", "track"):
+            return "estimating"
+        advice = self._gauge.advise_pause(activity.rests_taken)
+        if not advice.wanted:
+            return advice.reason
+        usable = np.isfinite(self._screen.voltages.believed_v) & ~self._board.lost_cells
+        return None if usable.any() else "no_cell_data"
+
+    def _record(self, estimate: Estimate) -> Estimate:
+        lost = self._board.lost_cells
+        if lost.any():
+            estimate = estimate_without(estimate, lost, self._board.cell_reasons)
+        good = np.array([status == OK for status in estimate.status])
+        self._cells.known |= good
+        self._cells.measured |= good
+        self._situation = None
+        # Most cells: one that can never be estimated must not cost every charge a pause.
+        if good.any() and 2 * good.sum() >= (~lost).sum():
+            with_rest = self._activity.rests_taken > 0 or estimate.trigger == "deep_cycle"
+            self._schedule.estimated(self._clock.now_s, with_rest)
+        return estimate
+
+    def _reset(self, numbers: Sequence[int]) -> None:
+        chosen = np.full(self._count, not numbers)
+        chosen[[number - 1 for number in numbers if 1 <= number <= self._count]] = True
+        if chosen.any():
+            self._gauge.reset_cells(chosen)
+            self._screen.voltages.forget(chosen)
+            self._cells.known &= ~chosen
+            self._cells.measured &= ~chosen
+            self._situation = None
+            self._schedule.request()
+
+    def _conclude(self, events: list[Event]) -> list[Event]:
+        self._review_faults(events)
+        self._move_machines()
+        return self._announce(events)
+
+    def _announce(self, events: list[Event]) -> list[Event]:
+        if self._cells.refresh() or self._pack.phase != self._announced:
+            self._announced = self._pack.phase
+            events.append(PhaseChanged(self._announced))
+        return events
+
+
+def estimate_without(estimate: Estimate, lost: Bools, reasons: Sequence[str | None]) -> Estimate:
+    """A faulty cell gives its fault in place of numbers."""
+    names = ("soc", "soh", "soc_std", "soh_std", "capacity_ah", "ocv_v", "r1_ohm", "r2_ohm", "tau_s")
+    numbers: dict[str, Any] = {name: np.where(lost, np.nan, getattr(estimate, name)) for name in names}
+    rows = zip(estimate.status, lost, reasons, strict=True)
+    status = tuple(reason if gone and reason else status for status, gone, reason in rows)
+    return replace(estimate, status=status, **numbers)

@@ -1,0 +1,198 @@
+"""The one table of faults, and the board that debounces them."""
+
+import math
+from dataclasses import dataclass
+from enum import StrEnum
+
+import numpy as np
+
+from relaxtrack.control.events import Event, FaultChanged
+from relaxtrack.estimation.types import Bools
+
+LATCHED = math.inf  # stays until its cause is seen to have gone
+
+
+class Effect(StrEnum):
+    """What a fault does while it is raised. A suspect reading is withheld at once, raised or not."""
+
+    REPORT = "reported"
+    CELL = "cell not estimated"
+    BAR = "no pause"
+    DISTRUST = "no pause, no estimate"
+
+
+@dataclass(frozen=True, slots=True)
+class Rule:
+    sightings: int  # to raise it, with no quiet spell of clear_s between them
+    clear_s: float
+    effect: Effect
+    meaning: str
+    advice: str
+
+
+# fmt: off
+FAULTS: dict[str, Rule] = {
+    "voltage_invalid": Rule(3, 130, Effect.CELL,
+        "A reading is outside 0.5-4.9 V, such as 0, 7.0 or 65535.",
+        "Check the cell's channel and its sense wire."),
+    "voltage_spike": Rule(1, 130, Effect.REPORT,
+        "A reading leapt with no cause and came back.",
+        "If it recurs, look for a loose contact or interference."),
+    "voltage_shifted": Rule(3, 70, Effect.CELL,
+        "A reading stepped away from the other cells' and stayed there, as under unflagged balancing.",
+        "Send the balancing flags, or check the sense wire."),
+    "voltage_frozen": Rule(1, 70, Effect.CELL,
+        "A reading stayed the same while charge flowed or the current stepped.",
+        "Check the link between the monitor and the cell."),
+    "sense_wire": Rule(3, 130, Effect.CELL,
+        "Two neighbours read high and low by the same amount.",
+        "Check the sense wire that they share: it is open or misplaced."),
+    "cell_missing": Rule(1, 10, Effect.CELL,
+        "A cell has had no reading for 200 s, or three periods if that is longer.",
+        "Check the cell's topic and the configured cell count."),
+    "balancing": Rule(1, 70, Effect.REPORT,
+        "The monitor says that a cell is being balanced, so its readings are withheld.",
+        "Nothing, unless it never stops."),
+    "no_cell_data": Rule(1, 10, Effect.BAR,
+        "The current arrives but no cell voltage does.",
+        "Turn on cell data in the monitor, and check its topics."),
+    "cell_count": Rule(3, 130, Effect.BAR,
+        "The number of voltages is not the configured number of cells.",
+        "Correct `cells`, or the sender."),
+    "voltage_units": Rule(3, 130, Effect.BAR,
+        "The voltages look like millivolts or another multiple of volts.",
+        "Correct the voltage scale."),
+    "cell_overvoltage": Rule(3, 130, Effect.BAR,
+        "A cell is above `max_cell_v`.",
+        "Check the charger and the protection BMS now."),
+    "cell_undervoltage": Rule(3, 130, Effect.BAR,
+        "A cell is below `min_cell_v`.",
+        "Check the load cut-off and the cell."),
+    "over_temperature": Rule(3, 130, Effect.BAR,
+        "A temperature is above `max_temperature_c`.",
+        "Check the pack now, then the sensor and its unit."),
+    "under_temperature": Rule(3, 130, Effect.BAR,
+        "A temperature is below `min_temperature_c`.",
+        "Do not charge until the pack is warmer."),
+    "temperature_invalid": Rule(3, 130, Effect.REPORT,
+        "A temperature is impossible, or there is neither one per pack nor one per cell.",
+        "Check the sensor and its unit."),
+    "current_missing": Rule(3, 30, Effect.BAR,
+        "Voltages arrive but the current does not.",
+        "Check the current's topic and sensor."),
+    "current_invalid": Rule(3, 130, Effect.BAR,
+        "The current is beyond 20 C: a sentinel, milliamps, or a capacity set far too low.",
+        "Correct the current's scale or `capacity_ah`."),
+    "current_glitch": Rule(1, 130, Effect.REPORT,
+        "The current dropped to zero or leapt for one sample, and the voltages did not follow.",
+        "Nothing, unless it is frequent."),
+    "current_sign": Rule(1, LATCHED, Effect.DISTRUST,
+        "The voltages keep moving against the current.",
+        "Invert the current: charging is positive."),
+    "current_scale": Rule(1, LATCHED, Effect.DISTRUST,
+        "Twice the capacity has flowed in one direction.",
+        "Correct the current's scale or `capacity_ah`."),
+    "current_offset": Rule(1, LATCHED, Effect.REPORT,
+        "A small current is reported for hours and the voltages do not follow. It is taken for a rest.",
+        "Zero the current sensor."),
+    "clock_stuck": Rule(1, 130, Effect.BAR,
+        "Frames keep arriving under one timestamp.",
+        "Fix the sender's clock, or leave `time_s` out."),
+    "telemetry_silent": Rule(1, LATCHED, Effect.BAR,
+        "No usable frame has come for `silence_s`, or 2.5 periods if that is longer.",
+        "Check the monitor and its link to the broker."),
+    "pause_ignored": Rule(1, LATCHED, Effect.REPORT,
+        "The current did not stop within `stop_timeout_s` of a pause.",
+        "Check the charger's topic, and whether a second charger feeds the pack."),
+    "charger_not_resumed": Rule(1, LATCHED, Effect.BAR,
+        "The current has not come back two minutes after a resume.",
+        "Check the charger, and switch it on by hand unless it was unplugged."),
+    "resume_current_low": Rule(1, LATCHED, Effect.REPORT,
+        "The charge came back at less than half of its current before the pause.",
+        "Check whether a low limit has stuck in the charger."),
+}
+# fmt: on
+
+
+class _Watch:
+    """One reason's debounce, over the cells or for the pack as a whole."""
+
+    def __init__(self, size: int, by_cell: bool) -> None:
+        self.by_cell = by_cell
+        self.sightings = np.zeros(size, dtype=np.int64)
+        self.seen_s = np.zeros(size)
+        self.raised = np.zeros(size, dtype=np.bool_)
+
+
+class FaultBoard:
+    def __init__(self, cells: int) -> None:
+        self.now_s = 0.0
+        self.active: tuple[str, ...] = ()  # in the table's order
+        self.bar: str | None = None  # the first active reason that forbids a pause
+        self.distrusted = False
+        self.lost_cells = np.zeros(cells, dtype=np.bool_)
+        self.cell_reasons: tuple[str | None, ...] = (None,) * cells
+        self._watches: dict[str, _Watch] = {}
+        self._touched: set[str] = set()
+
+    def see(self, reason: str, cells: Bools | None = None) -> None:
+        """Note one sighting, on these cells or on the whole pack."""
+        if cells is not None and not cells.any():
+            return
+        watch = self._watches.get(reason)
+        if watch is None:
+            watch = self._watches[reason] = _Watch(1 if cells is None else cells.size, cells is not None)
+        where = slice(None) if cells is None or not watch.by_cell else cells
+        watch.sightings[where] += 1
+        watch.seen_s[where] = self.now_s
+        self._touched.add(reason)
+
+    def clear(self, reason: str) -> None:
+        if reason in self._watches:
+            self._watches[reason].sightings[:] = 0
+            self._touched.add(reason)
+
+    def review(self, events: list[Event]) -> bool:
+        """Raise and clear what is due. Returns whether anything changed."""
+        if not self._watches:
+            return False
+        before = len(events)
+        for reason, watch in list(self._watches.items()):
+            rule = FAULTS[reason]
+            if reason not in self._touched and rule.clear_s == LATCHED:
+                continue
+            watch.sightings[watch.seen_s < self.now_s - rule.clear_s] = 0
+            raised = watch.sightings >= rule.sightings
+            if raised.tobytes() != watch.raised.tobytes():
+                self._announce(reason, watch, raised, events)
+            if not watch.sightings.any():
+                del self._watches[reason]
+        self._touched.clear()
+        if len(events) == before:
+            return False
+        self._summarize()
+        return True
+
+    @staticmethod
+    def _announce(reason: str, watch: _Watch, raised: Bools, events: list[Event]) -> None:
+        """While a fault is active, its event lists every cell that has it; at its end, the last ones."""
+        active = bool(raised.any())
+        cells = np.flatnonzero(raised if active else watch.raised) + 1
+        events.append(FaultChanged(reason, active, tuple(cells.tolist()) if watch.by_cell else ()))
+        watch.raised = raised
+
+    def _summarize(self) -> None:
+        self.active = tuple(r for r in FAULTS if r in self._watches and self._watches[r].raised.any())
+        effects = {reason: FAULTS[reason].effect for reason in self.active}
+        self.bar = next((r for r, e in effects.items() if e in (Effect.BAR, Effect.DISTRUST)), None)
+        self.distrusted = Effect.DISTRUST in effects.values()
+        self.lost_cells = np.zeros_like(self.lost_cells)
+        reasons = np.full(self.lost_cells.size, None, dtype=object)
+        gravity = (Effect.CELL, Effect.BAR, Effect.DISTRUST, Effect.REPORT)
+        for reason in sorted(reversed(effects), key=lambda r: -gravity.index(effects[r])):
+            watch = self._watches[reason]
+            if watch.by_cell:
+                reasons[watch.raised] = reason
+                if effects[reason] is Effect.CELL:
+                    self.lost_cells |= watch.raised
+        self.cell_reasons = tuple(reasons.tolist())

@@ -1,0 +1,54 @@
+"""Keeps time for the pack machine while no sample comes, and counts no second twice."""
+
+import math
+
+SILENT_PERIODS = 2.5
+PROGRESS_S = 0.5
+
+
+class Watchdog:
+    def __init__(self, silence_s: float) -> None:
+        self.silent = False
+        self._silence_s = silence_s
+        self._sampled_s = self._progress_s = 0.0
+        self._counted_s = 0.0  # since the latest sample
+        self._checks = 0  # since the sender's clock last moved on
+        self._stalled = False
+
+    def restart(self, time_s: float) -> None:
+        self._sampled_s = self._progress_s = time_s
+
+    def sample(self, time_s: float) -> float:
+        """The time since the previous sample that has not been counted yet."""
+        passed_s = max(time_s - self._sampled_s - self._counted_s, 1e-6)
+        self._sampled_s, self._counted_s, self.silent = time_s, 0.0, False
+        self._stalled = time_s - self._progress_s < PROGRESS_S
+        if not self._stalled:
+            self._progress_s, self._checks = time_s, 0
+        return passed_s
+
+    def unusable_frame(self) -> None:
+        self._stalled = True
+
+    def blind(self, time_s: float, period_s: float) -> float:
+        """As `check`, but by the sender's clock, for frames that have a time and nothing else of use."""
+        return self._overdue_s(time_s - self._sampled_s, self._limit_s(period_s))
+
+    def check(self, silent_s: float, period_s: float, lease_s: float) -> float:
+        """The time newly known to have passed in silence, or 0 while the silence is an ordinary one."""
+        self._checks += 1
+        silent_s = silent_s if math.isfinite(silent_s) else 0.0
+        if self._stalled:  # frames come, so the caller sees no silence, but they carry no new time
+            silent_s = max(silent_s, self._checks)
+        passed_s = self._overdue_s(min(silent_s, 1e9), min(self._limit_s(period_s), lease_s or math.inf))
+        self.silent |= passed_s > 0
+        return passed_s
+
+    def _limit_s(self, period_s: float) -> float:
+        return max(self._silence_s, SILENT_PERIODS * period_s)
+
+    def _overdue_s(self, silent_s: float, limit_s: float) -> float:
+        if silent_s < limit_s or silent_s <= self._counted_s:
+            return 0.0
+        passed_s, self._counted_s = silent_s - self._counted_s, silent_s
+        return passed_s
