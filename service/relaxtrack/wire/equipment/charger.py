@@ -56,7 +56,8 @@ class MappedCharger:
             rank = self._state_topics.index(topic)
             if rank <= self._setting_topic:
                 self._setting, self._setting_topic = None, rank
-                self._setting = values.setting(payload, self._config.state.path)  # unknown, if this raises
+                shown = values.find(values.decode(payload), self._config.state.path)  # unknown, if it raises
+                self._setting = self._as_setting(shown)
                 self._note_setting(now_s)
         elif self._config.shared and payload and not retained and topic in self.topics:
             self._note_command(payload, now_s)
@@ -113,7 +114,7 @@ class MappedCharger:
 
     def _release(self, intent: Mapping[str, Any]) -> list[Publish]:
         self._owed = None
-        earlier = values.word(intent.get("earlier"))
+        earlier = self._as_setting(intent.get("earlier"))
         if self._taken_over:
             return []
         if self._is_paused(self._setting):  # a change may have landed just ahead of our pause
@@ -143,6 +144,12 @@ class MappedCharger:
             self._unechoed.remove(payload)
         else:
             self._rival_s, self._taken_over = now_s, True
+
+    def _as_setting(self, value: Any) -> str | None:
+        """Where the pause is a number, only a number may be written back."""
+        word = values.word(value)
+        numeric = self._config.restores and values.is_number(self._paused_word)
+        return None if numeric and not values.is_number(word) else word
 
     def _is_paused(self, setting: str | None) -> bool:
         return setting is not None and setting.lower() == str(self._paused_word).lower()

@@ -56,8 +56,8 @@ class Joiner:
         """Changes may have been missed, so nothing heard so far stands."""
         self._bursts: deque[_Burst] = deque(maxlen=MAX_BURSTS_WAITING)
         self._open: _Burst | None = None
-        self._now_s = self._current_heard_s = self._steady_s = self._step_s = NEVER
-        self._current_known_s: float | None = None
+        self._now_s = self._current_heard_s = self._current_known_s = NEVER
+        self._steady_s = self._step_s = NEVER
         self._current_a = math.nan
         self._voltages_v = np.full(self._cells, np.nan)
         self._heard_s = np.full(self._cells, NEVER)
@@ -76,6 +76,8 @@ class Joiner:
             frames = self._close(self._open) if self._open else []
             self._open = _Burst(now_s, np.full(self._cells, np.nan), np.full(self._cells, np.nan))
             self._bursts.append(self._open)
+        if now_s - self._now_s > MAX_WAIT_S:  # all was silent, not the current alone
+            self._current_known_s = now_s
         self._now_s = now_s
         return frames
 
@@ -120,8 +122,6 @@ class Joiner:
             burst.voltages_v[held], burst.read_s[held] = self._voltages_v[held], time_s
         if 0 < time_s - self._current_heard_s <= timing.current_hold_s and math.isfinite(self._current_a):
             return self._cut(time_s, self._current_a)
-        if self._current_known_s is None:
-            self._current_known_s = time_s
         if time_s - self._current_known_s > MAX_WAIT_S and time_s > self._frame_s:
             # Voltages alone let the engine say what is missing, and still watch the limits.
             self._current_a = math.nan

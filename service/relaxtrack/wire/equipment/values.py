@@ -73,13 +73,12 @@ def numbers(value: Any, flag: bool = False) -> Floats:
 def word(value: Any) -> str | None:
     """A setting as text that is safe to put back in a payload. Equal numbers give equal text."""
     text = str(value).lower() if isinstance(value, bool) else str(value)
-    if text.lower() in _UNKNOWN or not _WORD.fullmatch(text):
+    if value is MISSING or text.lower() in _UNKNOWN or not _WORD.fullmatch(text):
         return None
-    if _NUMBER.fullmatch(text.lower()):
+    if is_number(text):
         return f"{float(text) + 0.0:.15g}" if math.isfinite(float(text)) else None
     return text
 
 
-def setting(payload: bytes, path: str) -> str | None:
-    value = find(decode(payload), path)
-    return None if value is MISSING else word(value)
+def is_number(text: str | None) -> bool:
+    return bool(text and _NUMBER.fullmatch(text.lower()))

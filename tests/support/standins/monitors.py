@@ -1,0 +1,239 @@
+"""Battery monitors, some with a charge switch of their own."""
+
+import json
+
+import numpy as np
+
+from tests.support.standins.bench import Device, Out
+
+
+def on_off(state):
+    return "ON" if state else "OFF"
+
+
+class Esphome(Device):
+    """A JK by default: cells, then current, all retained. Its spare cell inputs read zero."""
+
+    def __init__(self, node="jk-bms", period_s=5, current_digits=3, current_first=False, named=""):
+        self.node, self.period_s, self.current_digits = node, period_s, current_digits
+        self.current_first, self.named = current_first, named
+        self.listens_to = [f"{node}/switch/{named}charging/command"]
+        self.linked = True
+
+    def _sensor(self, name, text):
+        return Out(f"{self.node}/sensor/{self.named}{name}/state", text if self.linked else "nan", True)
+
+    def _switch(self):
+        return Out(f"{self.node}/switch/{self.named}charging/state", on_off(self.charging), True)
+
+    def leftovers(self):
+        stale = [self._sensor(f"cell_voltage_{n}", "4.150") for n in range(1, 5)]
+        return [*stale, self._sensor("current", "-40.0"), self._switch()]
+
+    def step(self, second, readings):
+        if second % self.period_s:
+            return []
+        now = readings[-1]
+        volts = [*now.voltages_v, 0.0]
+        cells = [self._sensor(f"cell_voltage_{n}", f"{v:.3f}") for n, v in enumerate(volts, 1)]
+        rest = [
+            self._sensor("total_voltage", f"{now.voltages_v.sum():.3f}"),
+            self._sensor("current", f"{now.current_a:.{self.current_digits}f}"),
+            self._sensor(
+                "temperature_1" if self.current_first else "temperature_sensor_1",
+                f"{now.temperatures_c[0]:.1f}",
+            ),
+        ]
+        return rest + cells if self.current_first else cells + rest
+
+    def hear(self, topic, payload, second):
+        self.charging = {"ON": True, "OFF": False, "TOGGLE": not self.charging}.get(payload, self.charging)
+        return [self._switch()]
+
+
+class Batmon(Device):
+    """Samples every second, current before cells, and keeps an unchanged value back for 10 s."""
+
+    def __init__(self, alias="battery1"):
+        self.alias = alias
+        self.listens_to = [f"homeassistant/switch/{alias}/charge/set"]
+        self._sent = {}
+
+    def _send(self, second, values):
+        out = []
+        for name, value in values.items():
+            before, when = self._sent.get(name, (None, 0))
+            if value != before or second - when >= 10:
+                self._sent[name] = (value, second)
+                out.append(Out(f"{self.alias}/{name}", str(value)))
+        return out
+
+    def step(self, second, readings):
+        now = readings[-1]
+        millivolts = np.rint(now.voltages_v * 1000)
+        values = {"soc/current": float(f"{now.current_a:.2f}"), "switch/charge": on_off(self.charging)}
+        values |= {f"cell_voltages/{n}": mv / 1000 for n, mv in enumerate(millivolts, 1)}
+        values["cell_voltages/min_index"] = int(millivolts.argmin()) + 1
+        values["temperatures/1"] = float(now.temperatures_c[0])
+        return self._send(second, values)
+
+    def hear(self, topic, payload, second):
+        self.charging = payload.lower() == "on"
+        return self._send(second, {"switch/charge": on_off(self.charging)})
+
+
+class Venus(Device):
+    """A GX device with serialbattery: changes only, and only while kept alive. DVCC acts every 3 s."""
+
+    LIMIT = "settings/0/Settings/SystemSetup/MaxChargeCurrent"
+
+    def __init__(self, portal="c0619ab12345", limit_a=35):
+        self.portal = portal
+        self.listens_to = [f"R/{portal}/#", f"W/{portal}/#"]
+        self.bus = {self.LIMIT: limit_a}
+        self._alive_until_s = 0
+
+    def _notify(self, paths):
+        extra = {self.LIMIT: {"min": -1, "max": 10000}}
+        return [
+            Out(f"N/{self.portal}/{path}", json.dumps({**extra.get(path, {}), "value": self.bus[path]}))
+            for path in paths
+        ]
+
+    def _set(self, second, values):
+        changed = [path for path, value in values.items() if self.bus.get(path) != value]
+        self.bus |= values
+        return self._notify(changed) if second < self._alive_until_s else []
+
+    def step(self, second, readings):
+        now = readings[-1]
+        if second % 3 == 0:
+            self.charging = self.bus[self.LIMIT] != 0
+        values = {"battery/1/Dc/0/Current": round(now.current_a, 2), "battery/1/Dc/0/Temperature": 25.0}
+        for n, volts in enumerate(now.voltages_v, 1):
+            values[f"battery/1/Voltages/Cell{n}"] = float(np.float32(volts))
+            values[f"battery/1/Balances/Cell{n}"] = 0
+        out = self._set(second, values)
+        if second % 97 == 0 and second < self._alive_until_s:  # someone opens the remote console
+            out += self.hear(f"R/{self.portal}/keepalive", "", self._alive_until_s - 60)
+        return out
+
+    def hear(self, topic, payload, second):
+        verb, _, path = topic.split("/", 2)
+        if verb == "W":
+            return self._set(second, {path: json.loads(payload)["value"]})
+        if path != "keepalive":
+            return self._notify([known for known in self.bus if f"{known}/".startswith(f"{path}/")])
+        self._alive_until_s = second + 60
+        if "suppress-republish" in payload:
+            return []
+        return [*self._notify(self.bus), Out(f"N/{self.portal}/full_publish_completed", '{"value":1}')]
+
+
+class BatteryEmulator(Device):
+    """Current every 5 s in tenths of an amp, cells every 60 s. The inverter sees a limit one poll late."""
+
+    def __init__(self, host="BE"):
+        self.host = host
+        self.listens_to = [f"{host}/command/+"]
+        self.limit_da, self._expires_s = None, 0
+        self.equipment_stop = False
+
+    def leftovers(self):
+        return [Out(f"{self.host}/status", "online", True)]
+
+    def step(self, second, readings):
+        if second > self._expires_s:
+            self.limit_da = None
+        if second % 5 == 2:
+            self.charging = self.limit_da != 0 and not self.equipment_stop
+        if second % 5:
+            return []
+        now, polled = readings[-1], readings[-3]
+        info = {"battery_current": round(now.current_a, 1), "temperature_min": 24.5, "temperature_max": 25.5}
+        out = [
+            Out(f"{self.host}/info", json.dumps(info | {"pause_status": "RUNNING", "state_of_health": 99}))
+        ]
+        if second % 60 == 5:
+            cells = {"cell_balancing": [False] * polled.voltages_v.size}
+            if second > 5:  # the battery has not sent them all yet
+                cells["cell_voltages"] = polled.voltages_v.round(3).tolist()
+            out.append(Out(f"{self.host}/spec_data", json.dumps(cells)))
+        return out
+
+    def hear(self, topic, payload, second):
+        if topic.endswith("/RESUME"):
+            self.equipment_stop = False
+        elif topic.endswith("/SET_LIMITS"):
+            integers = {key: value for key, value in json.loads(payload).items() if isinstance(value, int)}
+            self.limit_da, self._expires_s = integers.get("max_charge"), second + integers.get("timeout", 30)
+        return []
+
+
+class Diybms(Device):
+    """Eight modules every 5 s in turn, read a little earlier, in 2 mV steps. The shunt skips a few."""
+
+    def __init__(self):
+        self._next = 0
+
+    def leftovers(self):
+        return [Out("emon/diybms/0/0", '{"voltage":4.1,"exttemp":-40}', True)]
+
+    def step(self, second, readings):
+        if second % 5:
+            return []
+        volts = np.rint(readings[-3].voltages_v / 0.002) * 0.002
+        modules = range(self._next, min(self._next + 8, volts.size))
+        self._next = modules.stop % volts.size
+        out = []
+        for m in modules:
+            cell = {
+                "voltage": round(volts[m], 3),
+                "inttemp": 31,
+                "exttemp": -40 if m % 4 else 25,
+                "bypass": 0,
+            }
+            out.append(Out(f"emon/diybms/0/{m}", json.dumps(cell), True))
+        shunt = {"valid": 1} | ({"current": round(readings[-1].current_a, 3)} if second % 85 else {})
+        return [*out, Out("emon/diybms/modbus_A90", json.dumps(shunt), True)]
+
+
+class Ovms(Device):
+    """Changed metrics every 10 s while the car charges and every 60 s otherwise. Charging is negative."""
+
+    def __init__(self, prefix="ovms/me/car"):
+        self.prefix = prefix
+        self._sent, self._sent_s, self._all_s = {}, -60, -1200
+
+    def leftovers(self):
+        return [Out(f"{self.prefix}/metric/v/b/current", "80", True)]
+
+    def step(self, second, readings):
+        now = readings[-1]
+        if second - self._sent_s < (10 if now.current_a > 0.5 else 60):
+            return []
+        if second - self._all_s >= 1200:
+            self._sent, self._all_s = {}, second
+        metrics = {
+            "m/monotonic": str(second),
+            "v/b/c/temp": "25,25,26",
+            "v/b/c/voltage": ",".join(f"{v:g}" for v in readings[-3].voltages_v),
+            "v/b/current": f"{round(-now.current_a, 1) + 0:g}",
+        }
+        changed = {name: text for name, text in metrics.items() if self._sent.get(name) != text}
+        self._sent, self._sent_s = metrics, second
+        return [Out(f"{self.prefix}/metric/{name}", text, True) for name, text in changed.items()]
+
+
+class OpenDtu(Device):
+    """Has no preset: millivolts, a topic for each cell."""
+
+    def step(self, second, readings):
+        if second % 5:
+            return []
+        now = readings[-1]
+        cells = [
+            Out(f"solar/battery/Cell{n}MilliVolt", f"{1000 * volts:.0f}", True)
+            for n, volts in enumerate(now.voltages_v, 1)
+        ]
+        return [Out("solar/battery/current", f"{now.current_a:.2f}", True), *cells]

@@ -1,0 +1,85 @@
+"""Equipment as owners combine it, with the config that they would write for it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from tests.support.standins import chargers, monitors
+
+
+@dataclass(frozen=True)
+class Setup:
+    monitor: str
+    period_s: int  # of one cell's voltage
+    step_mv: int
+    devices: Callable[[], list]
+    source: dict
+    charger: dict
+    cells: int = 8
+    pack: dict | None = None  # further keys of the pack
+
+
+def _both(preset, prefix):
+    return {"preset": preset, "prefix": prefix}, {"preset": preset, "prefix": prefix}
+
+
+OPEN_DTU = {
+    "preset": "custom",
+    "voltage": {"topic": "solar/battery/Cell{n}MilliVolt", "scale": 0.001},
+    "current": {"topic": "solar/battery/current"},
+}
+OPEN_EVSE = {
+    "preset": "custom",
+    "pause": {"topic": "openevse/claim/set", "payload": '{"state":"disabled"}'},
+    "resume": {"topic": "openevse/claim/set", "payload": "release"},
+}
+
+SETUPS = {
+    "esphome": Setup("ESPHome JK", 5, 1, lambda: [monitors.Esphome()], *_both("esphome", "jk-bms")),
+    "esphome-jbd": Setup(
+        "ESPHome JBD",
+        2,
+        1,
+        lambda: [monitors.Esphome("jbd", 2, 2, current_first=True), chargers.Evcc()],
+        {"preset": "esphome", "prefix": "jbd"},
+        {"preset": "evcc-battery"},
+    ),
+    "esphome-daly": Setup(
+        "ESPHome Daly",
+        30,
+        1,
+        lambda: [monitors.Esphome("daly", 30, 1, current_first=True), chargers.Evcc()],
+        {"preset": "esphome", "prefix": "daly"},
+        {"preset": "evcc"},
+    ),
+    "batmon": Setup("batmon-ha", 1, 1, lambda: [monitors.Batmon()], *_both("batmon", "battery1")),
+    "victron": Setup("Venus OS", 1, 1, lambda: [monitors.Venus()], *_both("victron", "c0619ab12345")),
+    "battery-emulator": Setup(
+        "Battery-Emulator", 60, 1, lambda: [monitors.BatteryEmulator()], *_both("battery-emulator", "BE")
+    ),
+    "diybms": Setup(
+        "diyBMS",
+        10,
+        2,
+        lambda: [monitors.Diybms(), chargers.Tasmota()],
+        {"preset": "diybms"},
+        {"preset": "tasmota", "prefix": "plug"},
+        cells=14,
+    ),
+    "ovms": Setup(
+        "OVMS",
+        10,
+        1,
+        lambda: [monitors.Ovms(), chargers.Evcc()],
+        {"preset": "ovms", "prefix": "ovms/me/car"},
+        {"preset": "evcc"},
+    ),
+    "custom": Setup("OpenDTU", 5, 1, lambda: [monitors.OpenDtu(), chargers.OpenEvse()], OPEN_DTU, OPEN_EVSE),
+    "observe": Setup(
+        "ESPHome JK",
+        5,
+        1,
+        lambda: [monitors.Esphome()],
+        {"preset": "esphome", "prefix": "jk-bms"},
+        {"preset": "none"},
+    ),
+}
