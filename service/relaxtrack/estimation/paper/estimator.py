@@ -17,13 +17,13 @@ from relaxtrack.estimation.types import OK, Bools, Floats, Ints
 STATUSES = (OK, "below_range", "uninformative", "not_converged", "misfit", "outside_window", "no_data")
 GOOD, BELOW_RANGE, UNINFORMATIVE, NOT_CONVERGED, MISFIT, OUTSIDE_WINDOW, NO_DATA = range(len(STATUSES))
 
-WINDOW_MARGIN_SOC = 0.02
+WINDOW_MARGIN_SOC = 0.03
 WORN_OUT_SOH = 0.7
 IMPLAUSIBLE_SOH = 1.15
 CURRENT_GAIN_ERROR = 0.005
 # How much the overpotential changes per unit of SOC, as a share of itself: all of it unseen with one
 # pause, and with two the part that is not a straight line.
-UNSEEN_DR, LEFTOVER_DR = 0.6, 0.25
+UNSEEN_DR, LEFTOVER_DR = 0.35, 0.15
 
 
 @dataclass(frozen=True, slots=True)

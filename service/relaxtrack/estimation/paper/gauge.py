@@ -34,7 +34,6 @@ from relaxtrack.estimation.types import (
 
 SNAPSHOT_VERSION = 1
 PAIRED_SOC = (0.02, 0.12)  # two rests this far apart give dR
-TRUSTED_SOC_STD = 0.06  # a tracked SOC worse than this times the pause less well than the voltage does
 RECONSIDER_SOC = 0.002
 PAUSE_NOW = PauseAdvice(True, OK)
 
@@ -173,12 +172,7 @@ class PaperGauge:
             known_v = self._voltages_v[np.isfinite(self._voltages_v)]
             reached = known_v.size and np.median(known_v) >= trigger_v
             return PAUSE_NOW if reached else PauseAdvice(False, "below_trigger")
-        soc, std = self._tracker.soc()
-        if not (trusted := std < TRUSTED_SOC_STD).all():
-            grid = np.linspace(*self._surface.soc_range, 101)
-            ocv_v = self._voltages_v - self._history.current_a * self._tracker.resistance_ohm
-            curve_v = self._surface.ocv_v(grid, self._surface.soh.mean())
-            soc = np.where(trusted, soc, np.interp(ocv_v, curve_v, grid))
+        soc = self._tracker.rough_soc(self._voltages_v, self._history.current_a)
         room_soc = SECOND_PAUSE_SOC if self._settings.method == "dr" else 0.0
         waits = (best_wait(window, soc, room_soc) for window in self._estimator().windows)
         wait = next((wait for wait in waits if wait is not None), None)

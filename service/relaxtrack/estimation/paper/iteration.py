@@ -26,20 +26,27 @@ def iterate(
 ) -> Solution:
     """From SOH = 1, in turn: SOC from the OCV, then SOH = (dOCV/dSOC) / rise_v.
 
-    rise_v is dOCV/dt x Q0 / I: the OCV's rise per new cell's capacity of charge.
+    rise_v is dOCV/dt x Q0 / I: the OCV's rise per new cell's capacity of charge. Where the steps swing
+    from side to side (L < 0) they are shortened, which reaches the same answer and does so for L < -1 too.
     """
     soc, soh = np.full(ocv_v.shape, np.nan), np.full(ocv_v.shape, np.nan)
     converged = np.zeros(ocv_v.shape, dtype=np.bool_)
     active = np.flatnonzero(np.isfinite(ocv_v) & (rise_v > 0))
     grid = np.linspace(*surface.soc_range, 101)
     soc[active], soh[active] = np.interp(ocv_v[active], surface.ocv_v(grid, 1.0), grid), 1.0
+    last_miss, last_step = np.zeros((2, ocv_v.size))
     for _ in range(MAX_ITERATIONS):
         if not active.size:
             break
         curves = surface.at(soh[active], None if temperatures_c is None else temperatures_c[active])
         soc[active] = found = curves.invert(ocv_v[active], *surface.soc_range, guess=soc[active])
-        update = np.clip(curves.derivative().value(found) / rise_v[active], *SOH_BOUNDS)
-        settled = np.abs(update - soh[active]) < SOH_TOLERANCE
-        soh[active], converged[active] = update, settled
+        miss = np.clip(curves.derivative().value(found) / rise_v[active], *SOH_BOUNDS) - soh[active]
+        swung = miss * last_miss[active] < 0
+        step = miss * np.divide(
+            last_step[active], last_miss[active] - miss, out=np.ones_like(miss), where=swung
+        )
+        soh[active] += step
+        last_miss[active], last_step[active] = miss, step
+        converged[active] = settled = np.abs(miss) < SOH_TOLERANCE
         active = active[~settled]
     return Solution(soc, soh, converged)

@@ -98,10 +98,10 @@ def _legendre_to_powers() -> Floats:
 
 
 def _weights(soc: Floats, ocv_v: Floats) -> Floats:
-    """A polynomial that chases the steep ends ripples in the middle, where its slope is the measurement."""
+    """A polynomial that chases the steep ends ripples in the upper half, where its slope is wanted."""
     slope_v = np.abs(np.gradient(ocv_v, soc))
     steepness = slope_v / max(float(np.median(slope_v)), 0.05)
-    emphasis = np.interp(soc, [0.05, 0.4, 0.9, 1.0], [0.05, 1.0, 1.0, 0.3])
+    emphasis = np.interp(soc, [0.05, 0.4, 0.6, 0.88, 1.0], [0.03, 0.15, 1.0, 1.0, 0.15])
     return np.asarray(emphasis * np.sqrt(np.gradient(soc)) / np.maximum(steepness / 2, 1.0) ** 2)
 
 

@@ -27,7 +27,7 @@ LOST_AFTER_S = 300.0
 REVIEW_S = 30.0
 REST_C, LONG_REST_S, UNRELAXED_V = 0.01, 1800.0, 0.02
 MAX_SOC_STD = 0.2
-USUAL_R2_SHARE, USUAL_TAU_S = 0.4, 60.0
+USUAL_R2_SHARE, USUAL_TAU_S, USUAL_SLOPE_V = 0.4, 60.0, 1.0
 STORED = ("soh", "soh_std", "r1_ohm", "r2_ohm", "tau_s", "_anchor_soc", "_anchor_std")
 
 
@@ -56,6 +56,15 @@ class Tracker:
         soc, std = self._scaled()
         std = np.where(std < MAX_SOC_STD, std, np.nan)
         return np.minimum(np.maximum(soc, 0.0), 1.0) + 0 * std, std
+
+    def rough_soc(self, voltages_v: Floats, current_a: float) -> Floats:
+        """For timing a pause: what each cell's voltage less I x R says, weighed with its tracked SOC."""
+        grid, drop_v = np.linspace(*self._surface.soc_range, 101), current_a * self.resistance_ohm
+        read = np.interp(voltages_v - drop_v, self._surface.ocv_v(grid, self._soh.mean()), grid)
+        read_variance = (self._circuit_error * drop_v / USUAL_SLOPE_V) ** 2 + 0.02**2
+        tracked, std = self._scaled()
+        blend = read + (tracked - read) * read_variance / (read_variance + std**2)
+        return np.where(np.isnan(blend), read, blend)
 
     def learn(self, take: Bools, **values: Floats) -> None:
         """Set soh, soh_std or the circuit of the chosen cells."""

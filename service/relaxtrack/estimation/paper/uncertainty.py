@@ -8,7 +8,7 @@ from relaxtrack.estimation.paper.surface import OcvSurface
 from relaxtrack.estimation.paper.window import convergence_factor
 from relaxtrack.estimation.types import Floats
 
-UNRELAXED_SHARE = 0.25  # of the RC voltage: what is too slow for a short rest to show
+UNRELAXED_SHARE = 0.15  # of the RC voltage: what is too slow for a short rest to show
 # Per unit of SOH beyond the calibrated ages, how far the curve may differ in slope and in level.
 UNSEEN_AGE_SLOPE, UNSEEN_AGE_V = 0.7, 0.15
 UNKNOWN_SOH, UNKNOWN_SOH_STD = 0.9, 0.12

@@ -6,12 +6,14 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import ArrayLike
 
+from relaxtrack.estimation.paper.iteration import iterate
 from relaxtrack.estimation.paper.surface import OcvSurface, true_runs
 from relaxtrack.estimation.types import Floats
 
 MIN_SLOPE_V = 0.25  # on a flatter curve a millivolt is too much of the rise that is measured
-MAX_SOH_STD = 0.10
+MAX_SOH_STD = 0.12
 MIN_CONVERGENT_SHARE = 0.8  # of the calibrated ages
+MAX_ITERATION_ERROR = 0.025
 MIN_WIDTH_SOC = 0.04
 # Lower down, a charge has seldom run for long enough; higher up, the charger is about to finish.
 SEARCHED_SOC = np.linspace(0.15, 0.95, 161)
@@ -36,24 +38,35 @@ def convergence_factor(
     return np.asarray(np.asarray(soh) * change_v / slope_v)
 
 
+def iteration_error(surface: OcvSurface, soc: Floats, temperature_c: float | None = None) -> Floats:
+    """The SOH RMSE over the calibrated ages from perfect readings: L does not see a rival fixed point."""
+    soh = _ages(surface)
+    ocv_v, rise_v = surface.ocv_v(soc, soh, temperature_c), surface.slope_v(soc, soh, temperature_c) / soh
+    celsius = None if temperature_c is None else np.full(ocv_v.size, temperature_c)
+    found = iterate(surface, ocv_v.ravel(), rise_v.ravel(), celsius).soh.reshape(ocv_v.shape)
+    return np.asarray(np.sqrt(np.mean((found - soh) ** 2, axis=0)))
+
+
 @lru_cache(maxsize=256)
 def find_windows(surface: OcvSurface, temperature_c: float | None = None) -> tuple[Window, ...]:
     """Every stretch of SOC on which the method works, the most useful first."""
-    soc, soh = SEARCHED_SOC, np.linspace(surface.soh[0], surface.soh[-1], 21)[:, None]
+    soc, soh = SEARCHED_SOC, _ages(surface)
     factor = convergence_factor(surface, soc, soh, temperature_c)
     slope_v = np.maximum(surface.slope_v(soc, soh, temperature_c), 1e-6)
     ocv_error_v, slope_error = surface.errors(soc)
     misplaced = surface.curvature_v(soc, soh, temperature_c) * ocv_error_v / slope_v**2
-    soh_std = np.median(soh * np.hypot(slope_error, misplaced) / np.maximum(1 - factor, 0.05), axis=0)
+    soh_std = np.median(soh * np.hypot(slope_error, misplaced) / np.clip(1 - factor, 0.05, 1.0), axis=0)
     usable = (
-        ((np.abs(factor) < 1).mean(axis=0) >= MIN_CONVERGENT_SHARE)
+        ((factor < 1).mean(axis=0) >= MIN_CONVERGENT_SHARE)
+        & (iteration_error(surface, soc, temperature_c) < MAX_ITERATION_ERROR)
         & (slope_v.min(axis=0) > MIN_SLOPE_V)
         & (soh_std < MAX_SOH_STD)
         & (soc >= surface.soc_range[0])
         & (soc <= surface.soc_range[1])
     )
     # Resistance and lag disturb the slope by so many volts, which matters less where it is steep.
-    merit = slope_v.mean(axis=0) / soh_std
+    # And many charges start too high to cross a low window.
+    merit = slope_v.mean(axis=0) / soh_std * np.minimum(soc / 0.6, 1.0)
     runs = [slice(a, b + 1) for a, b in true_runs(usable) if soc[b] - soc[a] >= MIN_WIDTH_SOC]
     runs.sort(key=lambda run: -merit[run].sum())
     return tuple(_window(soc[run], merit[run]) for run in runs)
@@ -75,6 +88,10 @@ def trigger_voltage(
     """The terminal voltage of a charging cell at the window's best SOC."""
     ocv_v = surface.ocv_v(window.best_soc, surface.soh.mean() if soh is None else soh, temperature_c)
     return np.asarray(ocv_v + current_a * np.asarray(resistance_ohm))
+
+
+def _ages(surface: OcvSurface) -> Floats:
+    return np.linspace(surface.soh[0], surface.soh[-1], 21)[:, None]
 
 
 def _window(soc: Floats, merit: Floats) -> Window:
