@@ -1,0 +1,43 @@
+"""relaxtrack serve"""
+
+import argparse
+import contextlib
+import gc
+import logging
+from pathlib import Path
+
+from relaxtrack.errors import InputError
+from relaxtrack.runtime.broker import LOOPBACK, embedded_broker
+from relaxtrack.runtime.config import load_config
+from relaxtrack.runtime.context import log
+from relaxtrack.runtime.process import run_until_signalled
+from relaxtrack.runtime.service import Service
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--config", type=Path, required=True, metavar="FILE", help="the TOML config")
+    parser.add_argument(
+        "--embedded-broker",
+        action="store_true",
+        help="also run a broker, on loopback at the config's mqtt.port",
+    )
+    parser.add_argument(
+        "--log-level", choices=("debug", "info", "warning", "error"), default="info", help="default: info"
+    )
+
+
+def run(args: argparse.Namespace) -> int:
+    config = load_config(args.config)
+    if args.embedded_broker and (config.mqtt.host not in (LOOPBACK, "localhost") or config.mqtt.uses_tls):
+        raise InputError(f'--embedded-broker needs mqtt.host = "{LOOPBACK}" and no TLS')
+    logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s", datefmt="%Y-%m-%d %H:%M:%S")
+    log.setLevel(args.log_level.upper())
+    service = Service(config)
+    gc.freeze()  # a full collection over everything imported would stall the loop
+    with contextlib.ExitStack() as stack:
+        if args.embedded_broker:
+            log.info(
+                "embedded broker on %s:%d", LOOPBACK, stack.enter_context(embedded_broker(config.mqtt.port))
+            )
+        run_until_signalled(service.run)
+    return 0

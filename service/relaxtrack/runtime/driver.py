@@ -1,0 +1,207 @@
+"""Feeds one engine and carries out what it asks for: commands first, then sums, the store and publishing."""
+
+import asyncio
+import secrets
+import time
+from collections import deque
+from collections.abc import Iterable
+
+from relaxtrack.control import events
+from relaxtrack.control.engine import Engine
+from relaxtrack.estimation.profile import Profile
+from relaxtrack.estimation.types import Estimate
+from relaxtrack.runtime.commander import Commander
+from relaxtrack.runtime.config import PackConfig
+from relaxtrack.runtime.context import Context, PackLog
+from relaxtrack.runtime.keeper import Keeper
+from relaxtrack.runtime.narration import narrate
+from relaxtrack.runtime.publisher import Publisher
+from relaxtrack.runtime.store import Json, PackStore, Series
+from relaxtrack.wire.messages import Control
+from relaxtrack.wire.payloads import estimate_payload, rest_payload, state_payload
+
+SAVE_EVERY_S = 300.0
+SAVE_AT_MOST_EVERY_S = 10.0
+SAVE_SOC_STEP = 0.02
+STATE_EVERY_FRAMES = 400  # lets a fast sender pace itself
+
+
+class Driver:
+    """Only the pack's task may call the coroutines: the engine is in a thread during some of them."""
+
+    def __init__(self, pack: PackConfig, profile: Profile, context: Context, log: PackLog) -> None:
+        self._pack, self._profile, self._context, self._log = pack, profile, context, log
+        series = Series(pack.cells, profile.fingerprint, profile.capacity_ah)
+        store = PackStore(context.config.state_dir, pack.id, series, profile.name)
+        self.keeper = Keeper(store, context.disk, log)
+        self.commander = Commander(pack, context, self.keeper, log)
+        self.publisher = Publisher(pack, context, self.keeper)
+        self._engine = self._new_engine()
+        self.state = self._engine.state()
+        self.speaks = False  # whether this instance publishes for the pack
+        self.messages = 0
+        self.frames = 0
+        self.last_frame_s = context.steady()
+        self._inhibited: str | None = None
+        self._changed_s: float | None = None  # since when the published state has been out of date
+        self._unsaved = False
+        self._saved_s, self._saved_phase, self._saved_soc = context.steady(), self.state.phase, 0.0
+
+    async def start(self) -> None:
+        stored = await self.keeper.load()
+        self.commander.recover()
+        await self._restore(stored.snapshot, stored.enabled)
+        self.keeper.write_soon()  # shows at once whether the store can be written
+
+    async def restart(self) -> None:
+        """After an exception the engine cannot be trusted: go back to the last snapshot."""
+        self.commander.resume_all()
+        self._engine, self._inhibited = self._new_engine(), None
+        await self._restore(await self.keeper.last_snapshot(), self.state.enabled)
+
+    async def step(self, frame: events.Frame, arrived_s: float) -> None:
+        self.frames += 1
+        reported = self._engine.step(frame)
+        self._context.latencies.message_to_state.observe(time.perf_counter() - arrived_s)
+        if not any(isinstance(event, events.Dropped) for event in reported):
+            self.last_frame_s, self._unsaved = self._context.steady(), True
+        if reported or self._engine.work_due:
+            await self._act(reported, arrived_s)
+        if self.frames % STATE_EVERY_FRAMES == 0:
+            self.publish_state()
+
+    async def control(self, control: Control) -> None:
+        self._log.info("control: %s%s", control.action, f" cells {control.cells[:20]}" * bool(control.cells))
+        await self._act(self._engine.control(control.action, tuple(control.cells)))
+        await self.save()
+        self.publish_state()
+
+    async def abort(self) -> None:
+        await self._act(self._engine.control("abort"))
+
+    async def watch_silence(self) -> None:
+        await self._act(self._engine.silence(self._context.steady() - self.last_frame_s))
+
+    async def shutdown(self) -> None:
+        await self._act(self._engine.shutdown())
+
+    def inhibit(self, reason: str | None) -> None:
+        if reason != self._inhibited:
+            self._inhibited = reason
+            self._engine.inhibit(reason)
+            self.note_change()
+
+    def note_change(self) -> None:
+        if self._changed_s is None:
+            self._changed_s = time.monotonic()
+
+    def publish_state_if_due(self, next_chance_s: float) -> None:
+        interval_s = self._context.config.state_interval_s
+        if self._changed_s is not None and time.monotonic() + next_chance_s >= self._changed_s + interval_s:
+            self.publish_state()
+
+    def publish_state(self) -> None:
+        state = self._engine.state()
+        if state.phase != self.state.phase:
+            self._log.info("phase: %s", state.phase)
+        self.state = state
+        self.note_change()
+        if not self.speaks or self.publisher.state({**state_payload(state), "messages": self.messages}):
+            self._changed_s = None
+
+    def save_if_due(self) -> None:
+        since_s = self._context.steady() - self._saved_s
+        if self.keeper.needs_snapshot or (self._unsaved and since_s >= SAVE_AT_MOST_EVERY_S):
+            moved = abs(self._mean_soc() - self._saved_soc) >= SAVE_SOC_STEP
+            if moved or since_s >= SAVE_EVERY_S or self.state.phase != self._saved_phase:
+                self.keeper.needs_snapshot = True
+        if self.keeper.needs_snapshot:
+            self._note_snapshot()
+            self.keeper.write_soon()
+        self.keeper.retry_if_due()
+
+    async def save(self) -> None:
+        self._note_snapshot()
+        if self.keeper.ok:  # a disk that hangs must not hold up every estimate
+            await self.keeper.write()
+        else:
+            self.keeper.write_soon()
+
+    def _mean_soc(self) -> float:
+        known = [soc for soc in self.state.belief.soc.tolist() if soc == soc]
+        return sum(known) / len(known) if known else 0.0
+
+    def _note_snapshot(self) -> None:
+        self.keeper.note_snapshot(self._engine.snapshot(), state_payload(self._engine.state()))
+        self._saved_s, self._saved_phase = self._context.steady(), self.state.phase
+        self._saved_soc, self._unsaved = self._mean_soc(), False
+
+    def _new_engine(self) -> Engine:
+        # A charger ignores an id that it has seen, so ids must not repeat across restarts.
+        prefix = f"{secrets.token_hex(4)}-"
+        return Engine(self._profile, self._pack.cells, self._pack.engine_settings(), id_prefix=prefix)
+
+    async def _restore(self, snapshot: Json | None, enabled: bool) -> None:
+        if snapshot is not None:
+            try:
+                self._engine.restore(snapshot)
+            except (ValueError, LookupError, TypeError) as error:
+                self._log.warning("the stored state does not fit, and is kept apart in the store: %s", error)
+                self.keeper.note_unfit_snapshot()
+                self._engine = self._new_engine()
+        if not enabled:  # the operator's word outlives a change of profile
+            await self._act(self._engine.control("disable"))
+        if pause_id := self.commander.to_confirm():
+            await self._act(self._engine.adopt_pause(pause_id))
+        self.publish_state()
+
+    async def _act(self, reported: Iterable[events.Event], arrived_s: float | None = None) -> None:
+        waiting = deque(reported)
+        while waiting or self._engine.work_due:
+            estimates, changed = [], False
+            while waiting:
+                event = waiting.popleft()
+                waiting.extend(await self._command(event, arrived_s))
+                narrate(event, self._log)
+                changed |= isinstance(event, events.PhaseChanged | events.FaultChanged)
+                if isinstance(event, events.Estimated):
+                    estimates.append(event.estimate)
+            if estimates:
+                await self._keep(estimates)
+            if changed or estimates:
+                self.publish_state()
+            if self._engine.work_due:
+                waiting.extend(
+                    await asyncio.get_running_loop().run_in_executor(self._context.sums, self._work)
+                )
+
+    async def _command(self, event: events.Event, arrived_s: float | None) -> list[events.Event]:
+        match event:
+            case events.Pause():
+                if refusal := await self.commander.pause(event):
+                    return self._engine.refuse_pause(event.id, refusal)
+                if arrived_s is not None:
+                    self._context.latencies.trigger_to_command.observe(time.perf_counter() - arrived_s)
+                self._log.info("pause %s sent, for at most %.0f s", event.id, event.lease_s)
+            case events.Resume():
+                self.commander.resume(event.id)
+            case events.Released():
+                self.commander.released(event.id)
+            case events.CurrentStopped():
+                self._context.latencies.command_to_zero.observe(event.delay_s)
+        return []
+
+    def _work(self) -> list[events.Event]:
+        began_s = time.perf_counter()
+        reported = self._engine.work()
+        if any(isinstance(event, events.Estimated) for event in reported):
+            self._context.latencies.estimate.observe(time.perf_counter() - began_s)
+        return reported
+
+    async def _keep(self, estimates: list[Estimate]) -> None:
+        """Stored before published, so that what anyone has seen survives a crash."""
+        for estimate in estimates:
+            rest = rest_payload(estimate.rest) if estimate.rest else None
+            self.keeper.note_estimate(estimate_payload(estimate), rest, publish=self.speaks)
+        await self.save()
+        self.publisher.estimates()

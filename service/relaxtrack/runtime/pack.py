@@ -1,0 +1,285 @@
+"""One pack's task: it takes that pack's messages in order, and nothing that it suffers reaches another."""
+
+import asyncio
+import math
+import random
+import time
+from collections.abc import Iterator, Sequence
+
+from relaxtrack.estimation.profile import Profile
+from relaxtrack.runtime.config import PackConfig
+from relaxtrack.runtime.context import Context, PackLog
+from relaxtrack.runtime.driver import Driver
+from relaxtrack.runtime.inbox import Arrival, Inbox, Kind
+from relaxtrack.runtime.lock import FileLock
+from relaxtrack.runtime.ownership import Ownership
+from relaxtrack.runtime.recorder import Recorder
+from relaxtrack.runtime.wiring import pack_source
+from relaxtrack.wire.messages import parse_control
+from relaxtrack.wire.ports import Publish, Rejection
+
+TURN_S = 0.002  # then the other packs have theirs
+TICK_S = 0.9
+RELEASE_WAIT_S = 5.0
+QUARANTINE_S = 600.0  # no pauses after an internal error, which also lost the count of those taken
+_ERROR_REST_S = 0.2
+_UNHEARD_S = 60.0
+
+
+class Pack:
+    def __init__(
+        self, config: PackConfig, profile: Profile, context: Context, session: str, name: str
+    ) -> None:
+        self.config, self.profile, self._context = config, profile, context
+        self.log = PackLog(config.id)
+        self.inbox = Inbox(context, self.log)
+        self.driver = Driver(config, profile, context, self.log)
+        self._source = pack_source(context.config, config, profile)
+        self._topics = context.config.topics(config)
+        self._charger = self.driver.commander.charger
+        self.ownership = Ownership(self._topics.owner, session, name) if self._charger else None
+        self._lock = FileLock(context.config.state_dir / f"{config.id}.lock")
+        self.has_store = False
+        self.recorder: Recorder | None = None
+        self.busy_since_s: float | None = None
+        self._ring_s = min(TICK_S, TICK_S * context.config.state_interval_s)
+        self._timer: asyncio.TimerHandle | None = None
+        self._timer_rang = self._news = self._warned_unheard = False
+        self._last_tick_s = context.steady()
+        self._quarantine_until_s = -math.inf
+        self._leave_by_s: float | None = None
+        self._rival: str | None = None
+
+    @property
+    def owned(self) -> bool:
+        return self.has_store and (self.ownership is None or self.ownership.owned)
+
+    def subscriptions(self) -> Iterator[tuple[str, Kind]]:
+        yield from ((topic, "telemetry") for topic in self._source.topics)
+        yield from ((topic, "charger") for topic in (self._charger.topics if self._charger else ()))
+        yield self._topics.control, "control"
+
+    async def open(self) -> None:
+        if self._charger and self._charger.latches:
+            self.log.warning(
+                "this charger's pause latches: if this machine dies during a pause, the charger stays off "
+                "until the service runs again or someone switches it on"
+            )
+        if not await self._take_store():
+            self.log.warning(
+                "standing by (not_owner): another instance is running this pack from the same state_dir, %s",
+                self._context.config.state_dir,
+            )
+
+    async def run(self) -> None:
+        # Each pack ticks at its own moment, so that a fleet's states do not all fall due at once.
+        self._timer = asyncio.get_running_loop().call_later(random.uniform(0, self._ring_s), self._ring)
+        try:
+            while self._leave_by_s is None:
+                await self._turn()
+            await self._leave()
+        finally:
+            self._timer.cancel()
+
+    def stop(self) -> None:
+        self._leave_by_s = time.monotonic() + RELEASE_WAIT_S
+        self.inbox.wake.set()
+
+    async def close(self) -> None:
+        if self.has_store:
+            self.driver.commander.leave()
+            await self.driver.keeper.write()
+        if self.recorder:
+            await asyncio.to_thread(self.recorder.close)
+        self._lock.release()
+
+    def notice_link(self) -> None:
+        """The connection has opened or closed."""
+        if (link := self._context.link) and self.has_store:
+            try:
+                self.driver.commander.connected(link)
+                self._context.send(self._source.connected(self._context.clock()))
+            except Exception:
+                self._report_error()
+        self._notice()
+
+    def notice_home_assistant(self) -> None:
+        if self.log.is_news("home assistant", repeat_s=1.0):
+            self._notice()
+
+    def settle_ownership(self) -> None:
+        if self.ownership and self.has_store:
+            self._context.send(self.ownership.settle(time.time()))
+            self._notice_owner()
+
+    def hear_claim(self, payload: bytes) -> Sequence[Publish]:
+        """Answered here and now: behind a queue of telemetry, an owner would seem dead."""
+        if not (self.ownership and self.has_store):
+            return ()
+        try:
+            answer = self.ownership.receive(payload)
+        except Rejection as error:
+            self.log.reject(error.reason, self.ownership.topic, error)
+            return ()
+        self._notice_owner()
+        return answer
+
+    def _notice_owner(self) -> None:
+        rival = self.ownership.rival if self.ownership else None
+        if rival and not self._rival:
+            self.log.warning(
+                "standing by (not_owner): another instance, %a, already commands this pack", rival
+            )
+        elif self._rival and not rival:
+            self.log.warning("taking over: the owner, %a, no longer answers", self._rival)
+        self._rival = rival
+        if self.owned != self.driver.speaks:
+            self._notice()
+
+    def _notice(self) -> None:
+        self._news = True
+        self.inbox.wake.set()
+
+    def _ring(self) -> None:
+        self._timer = asyncio.get_running_loop().call_later(self._ring_s, self._ring)
+        self._timer_rang = True
+        self.inbox.wake.set()
+
+    async def _turn(self) -> None:
+        if self.inbox:
+            await asyncio.sleep(0)
+        else:
+            await self.inbox.wake.wait()
+        self.inbox.wake.clear()
+        self.busy_since_s = time.monotonic()
+        try:
+            await (self._serve() if self.has_store else self._stand_by())
+        except Exception:
+            await self._recover()
+        self.busy_since_s = None
+
+    async def _serve(self) -> None:
+        until_s = time.perf_counter() + TURN_S
+        if self._news:
+            await self._take_news()
+        while self.inbox and not self._news and time.perf_counter() < until_s:
+            await self._handle(self.inbox.take())
+        if self._context.steady() - self._last_tick_s >= TICK_S * 0.95:  # the timer may ring early
+            await self._tick()
+        if self._timer_rang:
+            self._timer_rang = False
+            self.driver.publish_state_if_due(self._ring_s)
+            self.driver.save_if_due()
+
+    async def _stand_by(self) -> None:
+        while self.inbox:
+            self.inbox.take()
+        rang, self._timer_rang = self._timer_rang, False
+        if rang and await self._take_store():
+            self.log.warning("the other instance has left the state_dir")
+            if self.ownership:
+                self._context.send([self.ownership.connected()])
+            self.notice_link()
+
+    async def _take_store(self) -> bool:
+        if not await asyncio.get_running_loop().run_in_executor(self._context.disk, self._lock.acquire):
+            return False
+        await self.driver.start()
+        config = self._context.config
+        if config.recording.enabled:
+            folder = (config.recording.folder or config.state_dir / "recordings") / self.config.id
+            self.recorder = Recorder(folder, self.config.cells, int(config.recording.max_mb * 1e6))
+        self.has_store = True
+        self._update_inhibit()
+        return True
+
+    async def _take_news(self) -> None:
+        self._news = False
+        self.driver.speaks = self.owned
+        self._update_inhibit()
+        if not self.owned and self.driver.commander.resting:
+            await self.driver.abort()
+        if self.owned:
+            self.driver.publisher.discovery()
+        self.driver.publisher.estimates()
+        self.driver.publish_state()
+
+    def _update_inhibit(self) -> None:
+        if self._leave_by_s is not None:
+            self.driver.inhibit("stopping")
+        elif self._context.link and not self.owned:
+            self.driver.inhibit("not_owner")
+        elif self._context.steady() < self._quarantine_until_s:
+            self.driver.inhibit("internal_error")
+        else:
+            self.driver.inhibit(self.driver.commander.obstacle())
+
+    async def _handle(self, arrival: Arrival) -> None:
+        kind, topic, payload, retained, stamp_s, arrived_s = arrival
+        try:
+            if kind == "control":
+                await self.driver.control(parse_control(payload, retained, self.config.cells))
+            elif kind == "charger" and self._charger:
+                self._charger.receive(topic, payload, retained, stamp_s)
+                self._update_inhibit()
+            else:
+                self.driver.messages += 1
+                self.driver.note_change()
+                for frame in self._source.receive(topic, payload, retained, stamp_s):
+                    if self.recorder:
+                        self.recorder.add(frame)
+                    await self.driver.step(frame, arrived_s)
+        except Rejection as error:
+            self.log.reject(error.reason, topic, error)
+
+    async def _tick(self) -> None:
+        self._last_tick_s = self._context.steady()
+        now_s = self._context.clock()
+        self._context.send(self._source.tick(now_s))
+        self.driver.commander.tick(now_s)
+        self._update_inhibit()
+        await self.driver.watch_silence()
+        self._warn_if_unheard()
+
+    def _warn_if_unheard(self) -> None:
+        if self.driver.frames or self._warned_unheard or not self._context.link:
+            return
+        if self._context.steady() - self.driver.last_frame_s > _UNHEARD_S:
+            self._warned_unheard = True
+            self.log.warning(
+                "no usable reading yet, from %d messages on %s and the like. Run `relaxtrack check`, "
+                "and look at the broker's ACL: Mosquitto accepts a subscription that it will never serve",
+                self.driver.messages,
+                self._source.topics[0],
+            )
+
+    def _report_error(self) -> None:
+        self.log.count("pack_errors")
+        if self.log.is_news("internal error"):
+            self.log.exception("internal error; releasing the charger and going on from the stored state")
+
+    async def _recover(self) -> None:
+        self._report_error()
+        self._quarantine_until_s = self._context.steady() + QUARANTINE_S
+        try:
+            if self.has_store:
+                await self.driver.restart()
+                self._update_inhibit()
+        except Exception:
+            self._report_error()
+        await asyncio.sleep(_ERROR_REST_S)  # an error on every frame must not take the whole core
+
+    async def _leave(self) -> None:
+        if not self.has_store:
+            return
+        try:
+            self._update_inhibit()
+            await self.driver.shutdown()
+            await self.driver.save()
+        except Exception:
+            self._report_error()
+        self.driver.commander.resume_all()
+        while not self.driver.commander.safe_to_leave and time.monotonic() < (self._leave_by_s or 0):
+            asyncio.get_running_loop().call_later(0.02, self.inbox.wake.set)
+            await self._turn()
+        self.driver.publish_state()

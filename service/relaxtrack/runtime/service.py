@@ -1,0 +1,154 @@
+"""The whole service: packs, the broker session and HTTP, from start to a clean stop."""
+
+import asyncio
+import contextlib
+import functools
+import os
+import secrets
+import socket
+import time
+from collections.abc import Callable, Sequence
+
+from relaxtrack.runtime.config import Config
+from relaxtrack.runtime.context import Context, log
+from relaxtrack.runtime.http import Page, serving
+from relaxtrack.runtime.metrics import Metrics
+from relaxtrack.runtime.pack import RELEASE_WAIT_S, Pack
+from relaxtrack.runtime.session import Session
+from relaxtrack.runtime.store import has_intents, stored_packs
+from relaxtrack.runtime.wiring import pack_profiles
+
+BEAT_S = 0.1
+LOOP_STUCK_S = 10.0
+PACK_STUCK_S = 60.0
+_STOP_PATIENCE_S = 1.0
+
+
+class Service:
+    """Runs once. The clock stamps arrivals and drives the watchdogs, so a simulation can speed it up."""
+
+    def __init__(self, config: Config, clock: Callable[[], float] = time.time) -> None:
+        self._config = config
+        self._context = Context(config, clock)
+        profiles, session = pack_profiles(config), secrets.token_hex(8)
+        name = f"{config.instance_name or 'relaxtrack'} on {socket.gethostname()}, process {os.getpid()}"
+        self.packs = [
+            Pack(pack, profiles[pack.id], self._context, session, name) for pack in config.own_packs
+        ]
+        self._session = Session(self._context, self.packs)
+        self._metrics = Metrics(self._context, self.packs, self._session)
+        self._beat_s = time.monotonic()
+        self._tasks: list[asyncio.Task[None]] = []
+
+    @property
+    def ready(self) -> asyncio.Event:
+        """Set while connected and subscribed."""
+        return self._session.ready
+
+    async def run(self, stop: asyncio.Event) -> None:
+        async with contextlib.AsyncExitStack() as stack:
+            for pool in (self._context.sums, self._context.disk):
+                stack.callback(pool.shutdown, wait=False, cancel_futures=True)
+            self._listen(stack)
+            stack.push_async_callback(self._close_packs)
+            background = [asyncio.create_task(self._beat())]
+            stack.push_async_callback(_cancel, background)
+            stack.push_async_callback(_cancel, self._tasks)
+            await self._open_packs()
+            self._tasks += [asyncio.create_task(pack.run(), name=pack.config.id) for pack in self.packs]
+            background += [asyncio.create_task(self._session.run()), asyncio.create_task(_wait(stop))]
+            try:
+                done, _ = await asyncio.wait(background, return_when=asyncio.FIRST_COMPLETED)
+                for task in done:
+                    task.result()
+            finally:
+                await self._stop()
+
+    def _listen(self, stack: contextlib.AsyncExitStack) -> None:
+        address = self._config.metrics
+        if address.port:
+            scrape = functools.partial(self._scrape, asyncio.get_running_loop())
+            pages: dict[str, Page] = {
+                "/metrics": scrape,
+                "/healthz": self._health,
+                "/readyz": self._readiness,
+            }
+            stack.enter_context(serving(address.host, address.port, pages))
+            log.info("metrics on http://%s:%d/metrics", address.host, address.port)
+
+    async def _open_packs(self) -> None:
+        config = self._config
+        share = f" of {len(config.packs)}, as replica {config.index}" if config.replicas > 1 else ""
+        names = ", ".join(pack.config.id for pack in self.packs[:10]) + ", ..." * (len(self.packs) > 10)
+        log.info("serving %d pack(s)%s: %s", len(self.packs), share, names or "none")
+        if config.mqtt.read_password() and not config.mqtt.username:
+            log.warning("the password is not used, because mqtt.username is not set")
+        for pack in self.packs:
+            await pack.open()
+        await asyncio.to_thread(self._warn_of_orphans)
+
+    def _warn_of_orphans(self) -> None:
+        state_dir = self._config.state_dir
+        for pack_id in set(stored_packs(state_dir)) - {pack.config.id for pack in self.packs}:
+            if has_intents(state_dir, pack_id):
+                log.error(
+                    "%s: its store holds a pause that was never released, but this instance no longer "
+                    "serves the pack. Unless another instance uses this state_dir, check that charger",
+                    pack_id,
+                )
+
+    async def _stop(self) -> None:
+        log.info("stopping")
+        for pack in self.packs:
+            pack.stop()
+        if self._tasks:
+            await asyncio.wait(self._tasks, timeout=_STOP_PATIENCE_S)
+            for pack in self.packs:  # one that is stuck cannot release its own charger
+                pack.driver.commander.resume_all()
+            await asyncio.wait(self._tasks, timeout=RELEASE_WAIT_S)
+        await self._session.sign_off()
+
+    async def _close_packs(self) -> None:
+        await asyncio.gather(*(pack.close() for pack in self.packs))
+
+    async def _beat(self) -> None:
+        while True:
+            self._beat_s = time.monotonic()
+            await asyncio.sleep(BEAT_S)
+            self._context.latencies.loop_lag.observe(max(0.0, time.monotonic() - self._beat_s - BEAT_S))
+
+    def _scrape(self, loop: asyncio.AbstractEventLoop) -> tuple[int, Sequence[bytes]]:
+        page = asyncio.run_coroutine_threadsafe(self._metrics.render(), loop)
+        try:
+            return 200, page.result(LOOP_STUCK_S)
+        except TimeoutError:
+            page.cancel()
+            return _verdict("the event loop is stuck")
+
+    def _health(self) -> tuple[int, Sequence[bytes]]:
+        now_s = time.monotonic()
+        if now_s - self._beat_s > LOOP_STUCK_S:
+            return _verdict("the event loop is stuck")
+        stuck = [
+            pack.config.id
+            for pack, task in zip(self.packs, self._tasks, strict=False)
+            if task.done() or now_s - (pack.busy_since_s or now_s) > PACK_STUCK_S
+        ]
+        return _verdict(f"stuck or stopped: {', '.join(stuck)}" if stuck else None)
+
+    def _readiness(self) -> tuple[int, Sequence[bytes]]:
+        return _verdict(None if self.ready.is_set() else self._session.problem)
+
+
+def _verdict(problem: str | None) -> tuple[int, Sequence[bytes]]:
+    return 503 if problem else 200, [f"{problem or 'ok'}\n".encode()]
+
+
+async def _wait(event: asyncio.Event) -> None:
+    await event.wait()
+
+
+async def _cancel(tasks: Sequence[asyncio.Task[None]]) -> None:
+    for task in tasks:
+        task.cancel()
+    await asyncio.gather(*tasks, return_exceptions=True)
