@@ -63,6 +63,11 @@ class Activity:
         return self.in_charge and self.flow is Flow.CHARGE
 
     @property
+    def rest_a(self) -> float:
+        """A current this small is surely a rest."""
+        return self._expected.zero_a + self.zero_a
+
+    @property
     def steady(self) -> bool:
         """Settled enough, and strong enough that a stop would be seen."""
         return self.time_s - self._unsteady_s >= SETTLE_S and self._stops_visibly()
@@ -122,7 +127,8 @@ class Activity:
         return time_s - self._small_since_s < SMALL_CURRENT_S
 
     def _change_flow(self, flow: Flow, sample: Sample) -> None:
-        if flow is Flow.REST and self.charging and not sample.after_gap and self._stops_visibly():
+        stopped = flow is Flow.REST and sample.current_a < 0.5 * self.level_a and self._stops_visibly()
+        if stopped and self.charging and not sample.after_gap:
             self.rest = Rest.RUNNING
             self._readings[:] = 0
             self._rest_peak_a = 0.0

@@ -72,7 +72,7 @@ class Engine:
 
     def step(self, frame: Frame) -> list[Event]:
         events = self.work() if self.work_due else []
-        resting = self._activity.flow is Flow.REST and abs(frame.current_a) <= self._expected.offset_a
+        resting = self._activity.flow is Flow.REST and abs(frame.current_a) <= self._activity.rest_a
         ticks = self._clock.admit(frame, resting, events)
         if not ticks:
             self._watchdog.unusable_frame()
@@ -119,8 +119,7 @@ class Engine:
     def silence(self, silent_s: float) -> list[Event]:
         """The wall-clock watchdog: call it about once a second with the time since the last frame."""
         events: list[Event] = []
-        pause = self._pack.pause
-        passed_s = self._watchdog.check(silent_s, self._clock.period_s, pause.lease_s if pause else 0.0)
+        passed_s = self._watchdog.check(silent_s, self._clock.period_s, self._pack.hold_left_s)
         if passed_s:
             self._clock.silent_s += passed_s
             self._waiting_for = "telemetry_silent"
@@ -141,6 +140,8 @@ class Engine:
         if id != self._booked_pause:
             self._schedule.ledger.spent_s += self.settings.gauge.rest_s
             self._booked_pause = id
+        if (number := id.removeprefix(self._id_prefix)).isdecimal():  # a charger ignores an id that it knows
+            self._schedule.ledger.pauses = max(self._schedule.ledger.pauses, int(number[:12]))
         self._pack.adopt(id, events)
         return self._conclude(events)
 

@@ -189,7 +189,7 @@ class FaultBoard:
         self.lost_cells = np.zeros_like(self.lost_cells)
         reasons = np.full(self.lost_cells.size, None, dtype=object)
         gravity = (Effect.CELL, Effect.BAR, Effect.DISTRUST, Effect.REPORT)
-        for reason in sorted(reversed(effects), key=lambda r: -gravity.index(effects[r])):
+        for reason in sorted(effects, key=lambda r: -gravity.index(effects[r])):
             watch = self._watches[reason]
             if watch.by_cell:
                 reasons[watch.raised] = reason

@@ -1,11 +1,12 @@
 """The machine that owns the charger. Every way out of a pause passes through a resume."""
 
+import math
 from dataclasses import dataclass
 
 from relaxtrack.control.activity import Activity, Flow, Rest
 from relaxtrack.control.events import CurrentStopped, Event, Pause, PauseEnded, Released, Resume
 from relaxtrack.control.faults import FaultBoard
-from relaxtrack.control.recovery import ALARM_LIFE_S, FIRST_REPEAT_S, CurrentCheck, ResumeTimer
+from relaxtrack.control.recovery import ALARM_LIFE_S, ALARM_S, FIRST_REPEAT_S, CurrentCheck, ResumeTimer
 from relaxtrack.control.schedule import Schedule
 from relaxtrack.control.settings import EngineSettings
 
@@ -72,6 +73,14 @@ class PackMachine:
             return 0.0
         return max(self.pause.rest_s, self.pause.age_s - self.pause.flowed_s)
 
+    @property
+    def hold_left_s(self) -> float:
+        """How much longer the charger may be held, by the lease and by the budget."""
+        if self.pause is None or self.phase not in HOLDING:
+            return math.inf
+        rested_s = self.pause.age_s - self.pause.flowed_s
+        return min(self.pause.lease_s - self.pause.age_s, self._schedule.left_s - rested_s)
+
     def signal(self, signal: str) -> None:
         self.phase = TRANSITIONS.get((self.phase, signal), self.phase)
 
@@ -91,7 +100,10 @@ class PackMachine:
             return
         self.pause.age_s += step_s
         if self.phase not in HOLDING:
-            self._await_current(self.pause, step_s, full, events)
+            # A gap may be a restart or a clock being set: it is no time spent watching for the current.
+            self._await_current(
+                self.pause, min(step_s, FIRST_REPEAT_S) if after_gap else step_s, full, events
+            )
         elif after_gap:
             self.abandon("gap", events)
         elif self.phase == "pausing":
@@ -107,7 +119,7 @@ class PackMachine:
         if self.phase in HOLDING:
             self.abandon(reason, events)
         else:
-            self._insist(step_s, False, events)
+            self._insist(min(step_s, ALARM_S), False, events)
 
     def _await_stop(self, pause: OpenPause, step_s: float, events: list[Event]) -> None:
         flow = self._activity.flow

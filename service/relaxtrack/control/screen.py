@@ -15,6 +15,7 @@ from relaxtrack.control.voltages import MIN_RESPONSE_V, VoltageScreen
 from relaxtrack.estimation.types import Floats, Sample
 
 CURRENT_HOLD_S = 15.0  # a frame with no current may borrow one this recent
+STEADY_SAMPLES = 3  # a current cannot glitch until it has been steady
 MAX_AGE_S = 300.0
 STEP_SHARE = 0.15  # of the current: a smaller change is a wander, not a step
 
@@ -29,7 +30,7 @@ class Screen:
         self._cells, self._expected, self._settings = cells, expected, settings
         self._clock, self._board = clock, board
         self._sampled_s = self._current_read_s = self._step_s = -math.inf
-        self._steady = False
+        self._steady_samples = 0
         self._gap = False
         self._doubted: Tick | None = None
 
@@ -41,7 +42,7 @@ class Screen:
             self._gap |= tick.time_s - self._sampled_s > self._clock.gap_limit_s
             return []
         samples = [self._settle_doubt(self._doubted, current_a)] if self._doubted else []
-        if self._steady and not self._gap and self._is_doubtful(current_a, tick.frame.voltages_v):
+        if not self._gap and self._is_doubtful(current_a, tick.frame.voltages_v):
             self._doubted = tick
         else:
             samples.append(self._sample(tick, current_a, self._gap))
@@ -72,13 +73,15 @@ class Screen:
     def _is_doubtful(self, current_a: float, voltages_v: Floats) -> bool:
         """Whether the current has dropped to zero or leapt while the voltages say nothing of it."""
         step_a = current_a - self.current_a
+        if self._steady_samples < STEADY_SAMPLES:
+            return False
         if abs(step_a) <= max(self._expected.offset_a, 0.5 * abs(self.current_a)):
             return False
         step_v = step_a * self._expected.resistance_ohm
         share = self.voltages.response_v(voltages_v) / step_v
         if abs(current_a) <= self._expected.offset_a:
             return not abs(share) > 0.2
-        return abs(step_v) > 2 * MIN_RESPONSE_V and abs(share) < 0.1
+        return abs(step_v) > 2 * MIN_RESPONSE_V and abs(share) < 0.1 and not self.voltages.scanning
 
     def _settle_doubt(self, tick: Tick, next_a: float) -> tuple[Sample, float]:
         self._doubted = None
@@ -90,9 +93,9 @@ class Screen:
     def _sample(self, tick: Tick, current_a: float, after_gap: bool) -> tuple[Sample, float]:
         frame, time_s = tick.frame, tick.time_s
         restart = after_gap or math.isnan(self.current_a)
-        self._steady = not (restart or self._is_step(self.current_a, current_a))
-        if not self._steady:
-            self._step_s = time_s
+        self._steady_samples += 1
+        if restart or self._is_step(self.current_a, current_a):
+            self._step_s, self._steady_samples = time_s, 1
         self.current_a = current_a
         if restart:
             self.voltages.restart(time_s, current_a)

@@ -6,7 +6,8 @@ import numpy as np
 
 from relaxtrack.control.expectation import Expectation
 from relaxtrack.control.faults import FaultBoard
-from relaxtrack.control.voltages import MIN_RESPONSE_V, VoltageScreen, median
+from relaxtrack.control.shifts import median
+from relaxtrack.control.voltages import MIN_RESPONSE_V, VoltageScreen
 from relaxtrack.estimation.types import Floats
 
 WINDOW_SOC = 0.01

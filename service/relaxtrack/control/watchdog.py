@@ -3,6 +3,7 @@
 import math
 
 SILENT_PERIODS = 2.5
+LEAST_SILENCE_S = 10.0  # even at the very end of a pause
 PROGRESS_S = 0.5
 
 
@@ -34,13 +35,14 @@ class Watchdog:
         """As `check`, but by the sender's clock, for frames that have a time and nothing else of use."""
         return self._overdue_s(time_s - self._sampled_s, self._limit_s(period_s))
 
-    def check(self, silent_s: float, period_s: float, lease_s: float) -> float:
+    def check(self, silent_s: float, period_s: float, hold_left_s: float) -> float:
         """The time newly known to have passed in silence, or 0 while the silence is an ordinary one."""
         self._checks += 1
         silent_s = silent_s if math.isfinite(silent_s) else 0.0
         if self._stalled:  # frames come, so the caller sees no silence, but they carry no new time
             silent_s = max(silent_s, self._checks)
-        passed_s = self._overdue_s(min(silent_s, 1e9), min(self._limit_s(period_s), lease_s or math.inf))
+        limit_s = min(self._limit_s(period_s), max(hold_left_s, LEAST_SILENCE_S, 1.2 * period_s))
+        passed_s = self._overdue_s(min(silent_s, 1e9), limit_s)
         self.silent |= passed_s > 0
         return passed_s
 

@@ -1,0 +1,177 @@
+"""The sender's clock, and what outlives a restart."""
+
+import json
+import math
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from relaxtrack.control.engine import Engine
+from relaxtrack.control.events import Dropped, Estimated, Frame, Released, Resume
+from relaxtrack.control.settings import EngineSettings
+from relaxtrack.estimation.types import GaugeSettings
+from tests.support.bench import Bench, ScriptedGauge, SketchProfile, drive
+
+
+def feed(times, current_a=0.1):
+    """The gauge's times, those that follow a gap, and why frames were dropped."""
+    gauge = ScriptedGauge(1, pauses=0)
+    frames = [Frame(float(t), current_a, np.array([3.7 + t % 1000 * 1e-7])) for t in times]
+    events = drive(Engine(SketchProfile(), 1, gauge=gauge), frames)
+    return (
+        [round(sample.time_s, 2) for sample in gauge.samples],
+        [round(sample.time_s, 2) for sample in gauge.samples if sample.after_gap],
+        [event.reason for event in events if isinstance(event, Dropped)],
+    )
+
+
+@pytest.mark.parametrize(
+    ("times", "seen", "gaps", "dropped"),
+    [
+        ([5, 6, 6, 7], [0, 1, 2], [], ["duplicate"]),
+        ([0, 20, 40, 60, 80, 0, 20, 40, 100], [0, 20, 40, 60, 80, 100], [], ["duplicate"] * 3),
+        ([0, 1, 3, 2, 4], [0, 1, 3, 4], [], ["out_of_order"]),
+        ([0, 1, 1e9, 2, 3], [0, 1, 2, 3], [], ["wild_time"]),
+        ([0, 1, -1e9, 2, 3], [0, 1, 2, 3], [], ["out_of_order"]),
+        ([0, 1, math.nan, 1e308, 2], [0, 1, 2], [], ["bad_time"] * 2),
+        ([0, 1, 2, 200, 201], [0, 1, 2, 200, 201], [200], []),
+        ([0, 1, 5000, 9000, 9001], [0, 1, 5000, 9000, 9001], [5000, 9000], []),
+        ([0, 1, 61, 121], [0, 1, 61, 121], [], []),
+        ([0, 300, 600, 900], [0, 300, 600, 900], [], []),
+        ([0, 1, 301, 601, 901], [0, 1, 301, 601, 901], [301], []),
+        ([500, 501, 0, 1, 2, 3], [0, 1, 4, 5], [4], ["out_of_order"] * 2),
+        ([1e12, 0, 1, 2, 3], [0, 2, 3], [2], ["out_of_order"] * 2),
+        ([0, 1, 1.7e9, 1.7e9 + 1], [0, 1, 2, 3], [2], []),
+    ],
+)
+def test_the_gauge_gets_an_orderly_clock(times, seen, gaps, dropped):
+    assert feed(times) == (seen, gaps, dropped)
+
+
+def test_logging_may_slow_to_five_minutes_at_rest():
+    assert feed([0, 1, 301, 601], current_a=0.0)[1] == []
+
+
+def test_both_sides_of_a_step_may_share_a_timestamp():
+    gauge = ScriptedGauge(1)
+    rows = [(0.0, 1.1, 3.9), (1.0, 1.1, 3.9), (1.0, 0.0, 3.87), (2.0, 0.0, 3.869)]
+    drive(Engine(SketchProfile(), 1, gauge=gauge), [Frame(t, i, np.array([v])) for t, i, v in rows])
+    assert [sample.voltages_v[0] for sample in gauge.samples] == [3.9, 3.9, 3.87, 3.869]
+
+
+def test_a_stuck_clock_is_named():
+    bench = Bench().run(60, edit=lambda f: replace(f, time_s=0.0))
+    assert bench.state.faults == ("clock_stuck",)
+
+
+def shifted(by_s):
+    return lambda frame: replace(frame, time_s=frame.time_s + by_s)
+
+
+@pytest.mark.parametrize("shift_s", [-86400, 1.7e9])
+def test_events_carry_the_senders_time_and_the_estimates_age_ignores_a_clock_being_set(shift_s):
+    bench = Bench().run(10).run(300, edit=shifted(shift_s))
+    (made_s,) = bench.times(Estimated)
+    assert bench.events(Estimated)[0].estimate.time_s == made_s + shift_s
+    assert bench.state.time_s == 310 + shift_s
+    assert bench.run(100, edit=shifted(shift_s)).state.estimate_age_s == pytest.approx(410 - made_s, abs=2)
+
+
+def test_a_long_gap_ends_the_charge_before_the_next_sample():
+    bench = Bench(pauses=0).run(10).run(5, edit=shifted(4000))
+    assert bench.gauge.calls == [("begin_charge", 1), ("end_charge", 10), ("begin_charge", 11)]
+
+
+def stored(bench):
+    return json.loads(json.dumps(bench.engine.snapshot(), allow_nan=False))
+
+
+@pytest.mark.parametrize(("shift_s", "older_s"), [(0, 5), (86400, 86405), (-1e6, 3604), (1.7e9, 3604)])
+def test_the_estimates_age_outlives_a_restart(shift_s, older_s):
+    bench = Bench().run(300)
+    age_s = bench.state.estimate_age_s
+    bench.restart(stored(bench))
+    assert (bench.state.cell_phases[0], bench.state.estimate_age_s) == ("track", age_s)
+    bench.run(5, edit=shifted(shift_s))
+    assert bench.state.estimate_age_s == pytest.approx(age_s + older_s)
+    assert bench.gauge.samples[0].after_gap
+    assert len(bench.run(200, edit=shifted(shift_s)).pauses) == 1
+
+
+@pytest.mark.parametrize("snapshot_in", ["cc_charging", "relax"])
+def test_crashing_in_every_pause_does_not_renew_the_budget(snapshot_in):
+    bench = Bench(pauses=9, c_rate=0.2)
+    for _ in range(2):
+        snapshot = stored(bench.run(500, until=snapshot_in))
+        bench.run(200, until="relax").run(100)
+        bench.restart(snapshot)
+        bench.take(bench.engine.adopt_pause(bench.pauses[-1].id))
+    assert (len(bench.run(900, 5).pauses), bench.state.waiting_for) == (2, "budget_spent")
+
+
+def test_a_disabled_pack_stays_disabled():
+    bench = Bench()
+    bench.engine.control("disable")
+    bench.restart(stored(bench))
+    assert (bench.run(200, 5).pauses, bench.state.enabled) == ([], False)
+
+
+@pytest.mark.parametrize(
+    ("cause", "cells", "profile", "method"),
+    [
+        ("cell count has changed from 4 to 5", 5, SketchProfile(), "fused"),
+        ("profile has changed", 4, SketchProfile(fingerprint="other"), "fused"),
+        ("capacity_ah has changed", 4, SketchProfile(3.0), "fused"),
+        ("method has changed from fused to dr", 4, SketchProfile(), "dr"),
+    ],
+)
+def test_a_snapshot_of_another_set_up_is_refused(cause, cells, profile, method):
+    old = Bench().run(300, 5)
+    old.engine.control("disable")
+    engine = Engine(profile, cells, EngineSettings(GaugeSettings(method)), gauge=ScriptedGauge(cells))
+    with pytest.raises(ValueError, match=cause):
+        engine.restore(stored(old))
+    assert (engine.state().estimate_due, engine.state().enabled) == (True, False)
+
+
+@pytest.mark.parametrize(
+    ("damage", "cause"),
+    [
+        ({"version": 2}, "version 2"),
+        ({"clock": {}}, "'now_s' is missing"),
+        ({"zero_a": "x"}, "cannot be read"),
+        ({"zero_a": math.nan}, "finite"),
+        ({"schedule": None}, "cannot be read"),
+        ({"gauge": {}}, "cannot be read"),
+    ],
+)
+def test_a_damaged_snapshot_is_refused(damage, cause):
+    bench = Bench()
+    with pytest.raises(ValueError, match=cause):
+        bench.restart(stored(bench) | damage)
+
+
+@pytest.mark.parametrize(
+    "bad",
+    [
+        {"silence_s": 0},
+        {"stop_timeout_s": math.nan},
+        {"gauge": GaugeSettings(rest_s=241)},
+        {"min_temperature_c": 60},
+        {"min_cell_v": 4.0, "max_cell_v": 3.0},
+    ],
+)
+def test_impossible_settings_are_refused(bad):
+    with pytest.raises(ValueError, match="must be"):
+        EngineSettings(**bad)
+
+
+def test_a_day_away_does_not_use_up_the_wait_for_an_adopted_pause():
+    bench = Bench().run(100, until="relax")
+    bench.restart(stored(bench))
+    bench.rig.mode = "rest"
+    bench.take(bench.engine.adopt_pause("p1"))
+    bench.run(60, edit=shifted(86400))
+    assert (bench.state.phase, bench.events(Released)) == ("resume", [])
+    assert len(bench.events(Resume)) == 3

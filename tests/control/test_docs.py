@@ -1,0 +1,52 @@
+"""The docs' diagrams and fault table are drawn from the code. Run this file to print them afresh."""
+
+from pathlib import Path
+
+import pytest
+
+from relaxtrack.control import cells, pack
+from relaxtrack.control.faults import FAULTS, LATCHED
+
+DOCS = Path(__file__).parents[2] / "docs"
+
+
+def diagram(machine):
+    arrows = [f"    {phase} --> {to}: {signal}" for (phase, signal), to in machine.TRANSITIONS.items()]
+    return "\n".join(["```mermaid", "stateDiagram-v2", f"    [*] --> {machine.PHASES[0]}", *arrows, "```"])
+
+
+def fault_table():
+    rows = ["| reason | meaning | sightings | clears | effect | what to do |", "|---|---|---|---|---|---|"]
+    for reason, rule in FAULTS.items():
+        clears = "on evidence" if rule.clear_s == LATCHED else f"{rule.clear_s:.0f} s"
+        rows.append(
+            f"| `{reason}` | {rule.meaning} | {rule.sightings} | {clears} | {rule.effect} | {rule.advice} |"
+        )
+    return "\n".join(rows) + "\n\n"
+
+
+DRAWN = [("machines.md", diagram(cells)), ("machines.md", diagram(pack)), ("faults.md", fault_table())]
+
+
+@pytest.mark.parametrize(("page", "text"), DRAWN, ids=["cells", "pack", "faults"])
+def test_the_docs_match_the_tables(page, text):
+    assert text in (DOCS / page).read_text(encoding="utf-8"), f"paste from `python {__file__}`"
+
+
+@pytest.mark.parametrize("machine", [cells, pack])
+def test_every_phase_can_be_entered_and_left(machine):
+    assert {phase for phase, _ in machine.TRANSITIONS} == set(machine.PHASES)
+    assert set(machine.TRANSITIONS.values()) == set(machine.PHASES)
+
+
+def test_a_pause_that_went_out_can_only_be_left_through_resume():
+    exits = {
+        (signal, to)
+        for (phase, signal), to in pack.TRANSITIONS.items()
+        if phase in pack.HOLDING and to not in (*pack.HOLDING, "resume")
+    }
+    assert exits == {("unsent", "cc_charging")}
+
+
+if __name__ == "__main__":
+    print("\n\n".join(text for _, text in DRAWN))
