@@ -5,9 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from relaxtrack.estimation.paper.iteration import iterate
-from relaxtrack.estimation.paper.pause import PauseReading
-from relaxtrack.estimation.paper.relaxation import Relaxation, share_tau
-from relaxtrack.estimation.paper.slope import Rise
+from relaxtrack.estimation.paper.pause import PauseReading, compensate_dr
 from relaxtrack.estimation.paper.surface import OcvSurface
 from relaxtrack.estimation.paper.uncertainty import rest_error_v, soc_with_std, soh_std
 from relaxtrack.estimation.paper.window import MAX_SOH_STD, Window
@@ -40,8 +38,6 @@ class Measurement:
     health: Health
     soc: Floats
     soc_std: Floats
-    rest: Relaxation
-    resistance_ohm: Floats
     pause: PauseReading
 
 
@@ -52,27 +48,13 @@ class Estimator:
     windows: tuple[Window, ...]
 
     def single(self, pause: PauseReading) -> Measurement:
-        rise = pause.span.rise(pause.rest)
-        health = self._health(pause, pause.rest, rise, rise.slope_v_per_ah, 0.0, UNSEEN_DR)
-        return self._measurement(pause, pause.rest, rise, health)
+        return self._measurement(pause, self._health(pause, UNSEEN_DR))
 
     def dr(self, first: PauseReading, second: PauseReading) -> Measurement:
-        """Both pauses with I d(R1 + R2)/dt taken off their slopes, then averaged."""
-        rest_a, rest_b, ocv_gap_std_v = share_tau(first.rest, second.rest)
-        rise_a, rise_b = first.span.rise(rest_a), second.span.rise(rest_b)
-        between_ah = second.charge_ah - first.charge_ah
-        dr_ohm_per_ah = (rise_b.resistance_ohm - rise_a.resistance_ohm) / between_ah
-        dr_std_v = np.sqrt(ocv_gap_std_v**2 + rise_a.level_std_v**2 + rise_b.level_std_v**2)
-        # The stop's timing moves the OCV and not the last reading under charge, so it reads as dR.
-        timing_v = np.hypot(first.charge_std_ah, second.charge_std_ah) * rise_a.slope_v_per_ah
-        dr_std = np.hypot(dr_std_v, timing_v) / between_ah
-
-        def compensated(pause: PauseReading, rest: Relaxation, rise: Rise) -> Health:
-            slope = rise.slope_v_per_ah - pause.span.current_a * dr_ohm_per_ah
-            return self._health(pause, rest, rise, slope, dr_std, LEFTOVER_DR)
-
-        health = _average(compensated(first, rest_a, rise_a), compensated(second, rest_b, rise_b))
-        return self._measurement(second, rest_b, rise_b, health)
+        """An estimate from each of the compensated pauses, averaged."""
+        first, second = compensate_dr(first, second)
+        health = _average(self._health(first, LEFTOVER_DR), self._health(second, LEFTOVER_DR))
+        return self._measurement(second, health)
 
     def inside(self, soc: Floats) -> Bools:
         inside = np.zeros(soc.shape, dtype=np.bool_)
@@ -80,18 +62,11 @@ class Estimator:
             inside |= (soc > window.low_soc - WINDOW_MARGIN_SOC) & (soc < window.high_soc + WINDOW_MARGIN_SOC)
         return inside
 
-    def _health(
-        self,
-        pause: PauseReading,
-        rest: Relaxation,
-        rise: Rise,
-        slope_v_per_ah: Floats,
-        dr_std_v_per_ah: Floats | float,
-        dr_share: float,
-    ) -> Health:
-        rise_v, current_a = slope_v_per_ah * self.capacity_ah, pause.span.current_a
+    def _health(self, pause: PauseReading, dr_share: float) -> Health:
+        rest, rise, current_a = pause.rest, pause.rise, pause.span.current_a
+        rise_v = rise.slope_v_per_ah * self.capacity_ah
         solution = iterate(self.surface, rise.ocv_v, rise_v, pause.temperatures_c)
-        noise_v = np.hypot(rise.slope_std_v_per_ah, dr_std_v_per_ah) * self.capacity_ah
+        noise_v = rise.slope_std_v_per_ah * self.capacity_ah
         rise_std_v = np.hypot(noise_v, dr_share * rise.resistance_ohm * current_a)
         counting = CURRENT_GAIN_ERROR**2 + (pause.stray_a / current_a) ** 2
         rise_error = np.sqrt((rise_std_v / np.maximum(rise_v, 1e-6)) ** 2 + counting)
@@ -111,7 +86,8 @@ class Estimator:
         )
         return Health(soh, std, np.select([failed for failed, _ in tests], [code for _, code in tests], GOOD))
 
-    def _measurement(self, pause: PauseReading, rest: Relaxation, rise: Rise, health: Health) -> Measurement:
+    def _measurement(self, pause: PauseReading, health: Health) -> Measurement:
+        rest = pause.rest
         soh, std = (np.where(health.code == GOOD, x, np.nan) for x in (health.soh, health.std))
         soc, soc_std = soc_with_std(
             self.surface, rest.ocv_v, rest_error_v(rest), soh, std, pause.temperatures_c
@@ -119,7 +95,7 @@ class Estimator:
         lost = (health.code == GOOD) & np.isnan(soc)
         soh[lost] = std[lost] = np.nan
         health = Health(soh, std, np.where(lost, MISFIT, health.code))
-        return Measurement(health, soc, soc_std, rest, rise.resistance_ohm, pause)
+        return Measurement(health, soc, soc_std, pause)
 
 
 def _average(first: Health, second: Health) -> Health:

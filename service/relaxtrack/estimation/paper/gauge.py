@@ -205,12 +205,12 @@ class PaperGauge:
 
     def _publish(self, result: Measurement, method: Method, trigger: Trigger) -> Estimate | None:
         """A later rest of the same charge replaces only what it measures better."""
-        health, rest, tracker = result.health, result.rest, self._tracker
+        health, rest, tracker = result.health, result.pause.rest, self._tracker
         good, first_of_charge = health.code == GOOD, np.isinf(self._best_std)
         better = good & (health.std < self._best_std) | (health.code == BELOW_RANGE) & first_of_charge
         self._best_std = np.where(better & good, health.std, self._best_std)
         tracker.learn(better, soh=health.soh, soh_std=health.std)
-        r2_ohm = np.maximum(result.resistance_ohm - rest.r1_ohm, 0.0)
+        r2_ohm = np.maximum(result.pause.rise.resistance_ohm - rest.r1_ohm, 0.0)
         tracker.learn(np.isfinite(r2_ohm), r1_ohm=rest.r1_ohm, r2_ohm=r2_ohm, tau_s=rest.tau_s)
         moved = self._since(result.pause) / assumed_health(health.soh, health.std)[0]
         soc = result.soc + moved

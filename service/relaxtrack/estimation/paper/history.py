@@ -12,7 +12,7 @@ from relaxtrack.estimation.types import Bools, Floats, Sample
 FILTER_TAUS_S = np.geomspace(MIN_TAU_S, MAX_TAU_S, 24)
 SPAN_SOC = 0.04  # the slope is measured over this much charge
 SPAN_BINS = 16
-REST_BINS = 40
+REST_BINS = 30
 CHARGING_C = 0.01
 SETTLING_S = 20.0  # after the current rises, what is faster than the RC pair has yet to settle
 COARSEST_STEP_V = 0.005
@@ -109,7 +109,7 @@ class History:
         self._filtered_a = self._shared[4:]
         self._kept = np.zeros(FILTER_TAUS_S.size)
         self._close_at_s = self._close_at_ah = self._settled_at_s = -math.inf
-        self._span_from_ah = math.inf
+        self._span_from_ah = self.span_from_s = math.inf
         self._probe, self._probed_v = 0, (math.nan, math.nan)
 
     @property
@@ -139,7 +139,7 @@ class History:
             self._close_at_ah = self.charge_ah + self._capacity_ah * SPAN_SOC / SPAN_BINS
         if current_a > charging_a and time_s >= self._settled_at_s:
             if self._span_from_ah == math.inf:
-                self._span_from_ah = self.charge_ah
+                self._span_from_ah, self.span_from_s = self.charge_ah, time_s
                 self._close_at_ah = self.charge_ah + self._capacity_ah * SPAN_SOC / SPAN_BINS
             self.by_charge.add(self._shared, volts, known, sample.ages_s)
         self._watch_resolution(sample.voltages_v)

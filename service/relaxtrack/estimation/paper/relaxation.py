@@ -139,8 +139,10 @@ def _retuned(fit: Relaxation, rate_change: Floats) -> Relaxation:
 def sorting_filter(voltages_v: Floats, valid: Bools) -> Floats:
     """Each cell's valid readings in falling order, in the same rows as before. The others become 0."""
     if valid.shape[1] == 1:
-        ordered = np.zeros_like(voltages_v)
-        ordered[valid[:, 0]] = np.sort(voltages_v[valid[:, 0]], axis=0)[::-1]
+        ordered, rows = np.zeros_like(voltages_v), np.flatnonzero(valid)
+        by_cell = np.ascontiguousarray(voltages_v[rows].T)
+        by_cell.sort()
+        ordered[rows[::-1]] = by_cell.T
         return ordered
     falling = -np.sort(np.where(valid, -voltages_v, np.inf), axis=0)
     return np.where(valid, np.take_along_axis(falling, np.maximum(valid.cumsum(axis=0) - 1, 0), axis=0), 0.0)
@@ -189,7 +191,7 @@ def _bounded_rate(points: ThreePoints, noise_v: Floats) -> tuple[Floats, Floats,
 def _solve_rate(log_ratio: Floats, early_s: Floats, late_s: Floats, points: ThreePoints) -> Floats:
     """The paper's tau = x_d / ln((y1 - y2) / (y2 - y3)), then Newton steps if the spacing is uneven."""
     rate = (log_ratio - np.log(early_s / late_s)) * 2 / (early_s + late_s)
-    for _ in range(4):
+    for _ in range(3):
         rate = np.clip(rate, 0.5 / MAX_TAU_S, 1.5 / MIN_TAU_S)
         e1, e2, e3 = points.decay(rate)
         miss = log_ratio - np.log(np.maximum(e1 - e2, 1e-30) / np.maximum(e2 - e3, 1e-30))

@@ -62,6 +62,10 @@ class Span:
         """The terminal voltage as the current stopped."""
         return _dot(self._tail, self._volts) - _dot(self._slope, self._volts) * self._tail_ah
 
+    def settled_share(self) -> Floats:
+        """How far the slowest process that could matter had got when the current stopped."""
+        return _dot(self._tail, self.rows.filtered_a[:, -1:]) / self.current_a
+
     def noise_v(self, resistance_ohm: Floats) -> Floats:
         """Of one reading, from the scatter about a parabola."""
         return self._scatter(self._volts - self.rows.current_a[:, None] * resistance_ohm)

@@ -14,7 +14,7 @@ from relaxtrack.estimation.types import Floats, Ints, from_json
 __all__ = ["OcvCurve", "OcvSurface", "Polynomials", "fit_surface"]
 
 SOH_REACH = 0.05  # the trend with age is followed this far past the calibrated ages, then held
-INVERSE_TOLERANCE = 1e-7
+INVERSE_TOLERANCE = 1e-5  # of a Newton step, which leaves about its square
 INVERSE_STEPS = 40
 
 
@@ -102,8 +102,11 @@ class OcvSurface:
         return Polynomials(cold + (warm - cold) * share)
 
     def _blend(self, lower: Ints, upper: Ints, share: Floats) -> Floats:
-        base = self._table.take(lower, axis=1)
-        return np.asarray(base + (self._table.take(upper, axis=1) - base) * share)
+        base, blend = self._table.take(lower, axis=1), self._table.take(upper, axis=1)
+        blend -= base
+        blend *= share
+        blend += base
+        return blend
 
     def ocv_v(self, soc: ArrayLike, soh: ArrayLike, temperature_c: ArrayLike | None = None) -> Floats:
         return self.at(soh, temperature_c).value(soc)
@@ -173,6 +176,10 @@ def _bracket(grid: Floats, values: Floats, reach: float) -> tuple[Ints, Ints, Fl
     if grid.size == 1:
         only = np.zeros(values.shape, dtype=np.intp)
         return only, only, values * 0.0
+    held = np.minimum(np.maximum(values, grid[0] - reach), grid[-1] + reach)
+    if values.size > 500 and np.ptp(np.diff(grid)) < 1e-9:  # on an even grid, dividing beats searching
+        place = (held - grid[0]) / (grid[1] - grid[0])
+        lower = np.fmin(np.fmax(place, 0.0), grid.size - 2).astype(np.intp)
+        return lower, lower + 1, place - lower
     lower = np.searchsorted(grid[1:-1], values)
-    held = np.clip(values, grid[0] - reach, grid[-1] + reach)
     return lower, lower + 1, (held - grid[lower]) / (grid[lower + 1] - grid[lower])

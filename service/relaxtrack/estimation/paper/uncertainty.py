@@ -57,8 +57,10 @@ def soc_with_std(
     """SOC from an OCV, for cells of unknown SOH too."""
     soh, soh_spread = assumed_health(soh, soh_spread)
     soc = surface.soc(ocv_v, soh, temperatures_c)
-    ageing_v = surface.ageing(soh, temperatures_c).value(soc) * soh_spread
-    unseen_v = UNSEEN_AGE_V * _beyond(surface, soh - soh_spread)
+    ageing_v = (
+        surface.ageing(np.clip(soh, surface.soh[0], surface.soh[-1]), temperatures_c).value(soc) * soh_spread
+    )
+    unseen_v = UNSEEN_AGE_V * np.maximum(_beyond(surface, soh - soh_spread), _beyond(surface, soh))
     error_v = np.sqrt(ocv_std_v**2 + surface.errors(soc)[0] ** 2 + ageing_v**2 + unseen_v**2)
     # The flatter side counts: next to a plateau the local slope promises too much.
     slopes = surface.at(soh, temperatures_c).derivative()
@@ -92,11 +94,12 @@ def _rival_spread(
     levels_v = np.maximum.accumulate(curves.value(soc), axis=1)
     rises = np.log(np.maximum(curves.derivative().value(soc), 1e-6) / CANDIDATE_SOH[:, None])
     order = np.argsort(ocv_v)  # interpolation is several times quicker in order
-    ordered_v, variance = ocv_v[order], variance[order]
-    miss = np.array([np.interp(ordered_v, *curve) for curve in zip(levels_v, rises, strict=True)])
-    miss -= np.log(np.maximum(rise_v[order], 1e-6))
-    precision = 1 / (variance + (UNSEEN_AGE_SLOPE * _beyond(surface, CANDIDATE_SOH[:, None])) ** 2)
-    weights = np.exp(-0.5 * np.minimum(miss**2 * precision, 200.0)) * np.sqrt(precision)
+    ordered_v, variance = ocv_v[order], variance[order].astype(np.float32)
+    miss = np.array([np.interp(ordered_v, *curve) for curve in zip(levels_v, rises, strict=True)], np.float32)
+    miss -= np.log(np.maximum(rise_v[order], 1e-6), dtype=np.float32)
+    unseen = (UNSEEN_AGE_SLOPE * _beyond(surface, CANDIDATE_SOH[:, None])).astype(np.float32)
+    precision = 1 / (variance + unseen**2)
+    weights = np.exp(-0.5 * np.minimum(miss**2 * precision, 120.0)) * np.sqrt(precision)
     total, first, second = (CANDIDATE_PRIOR * CANDIDATE_SOH ** np.arange(3)[:, None]) @ weights
     spread = np.empty_like(soh)
     spread[order] = np.sqrt(np.maximum((second - 2 * soh[order] * first) / total + soh[order] ** 2, 0.0))
