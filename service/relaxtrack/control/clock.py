@@ -50,7 +50,8 @@ class Clock:
         if not abs(time_s) < MAX_TIME_S:
             events.append(Dropped("bad_time"))
             return []
-        mark = hash((time_s, str(frame.current_a), frame.voltages_v.tobytes()))
+        current_a = None if math.isnan(frame.current_a) else frame.current_a  # no two NaNs hash alike
+        mark = hash((time_s, current_a, frame.voltages_v.tobytes()))
         if mark in self._recent:
             events.append(Dropped("duplicate"))
             return []

@@ -17,13 +17,14 @@ from relaxtrack.control.feed import GaugeFeed
 from relaxtrack.control.pack import PackMachine
 from relaxtrack.control.schedule import Schedule
 from relaxtrack.control.screen import Screen
-from relaxtrack.control.settings import PAUSE_BUDGET_S, EngineSettings
+from relaxtrack.control.settings import EngineSettings
 from relaxtrack.control.snapshot import VERSION, check_identity, read_snapshot
+from relaxtrack.control.trigger import Trigger
 from relaxtrack.control.watchdog import Watchdog
 from relaxtrack.estimation.gauges import make_gauge
 from relaxtrack.estimation.profile import Profile
 from relaxtrack.estimation.summary import summarize
-from relaxtrack.estimation.types import OK, Bools, Estimate, Gauge, Sample
+from relaxtrack.estimation.types import OK, Estimate, Gauge, Sample
 
 DEFAULT_SETTINGS = EngineSettings()
 
@@ -50,7 +51,9 @@ class Engine:
         self._schedule = Schedule(settings, self._expected.capacity_as)
         self._pack = PackMachine(settings, self._activity, self._schedule, self._board)
         self._cells = CellMachines(cells)
-        self._inhibited: str | None = None
+        self._trigger = Trigger(
+            settings, self._activity, self._schedule, self._screen.voltages, self._board, self._feed
+        )
         self._waiting_for: str | None = "no_telemetry"
         self._booked_pause: str | None = None
         self._announced = self._pack.phase
@@ -113,7 +116,6 @@ class Engine:
             self._schedule.ledger.enabled = action == "enable"
             if action == "disable":
                 self._pack.abandon("disabled", events)
-                self._waiting_for = "disabled"
         return self._conclude(events)
 
     def silence(self, silent_s: float) -> list[Event]:
@@ -122,7 +124,6 @@ class Engine:
         passed_s = self._watchdog.check(silent_s, self._clock.period_s, self._pack.hold_left_s)
         if passed_s:
             self._clock.silent_s += passed_s
-            self._waiting_for = "telemetry_silent"
             self._board.see("telemetry_silent")
             self._pack.wait_blind(passed_s, "telemetry_silent", events)
         return self._conclude(events)
@@ -147,14 +148,14 @@ class Engine:
 
     def shutdown(self) -> list[Event]:
         events: list[Event] = []
-        self._inhibited = "shutdown"
+        self._trigger.inhibited = "shutdown"
         self._pack.repeat_resume(events)
         self._pack.abandon("shutdown", events)
         return self._conclude(events)
 
     def inhibit(self, reason: str | None) -> None:
         """While a reason is set no pause starts."""
-        self._inhibited = reason
+        self._trigger.inhibited = reason
 
     def state(self) -> PackState:
         belief, now_s = self._gauge.belief(), self._clock.now_s
@@ -166,7 +167,7 @@ class Engine:
             phase=self._pack.phase,
             enabled=self._schedule.ledger.enabled,
             current_a=self._screen.current_a,
-            waiting_for=None if self._pack.pause else self._waiting_for,
+            waiting_for=None if self._pack.pause else self._trigger.standing_objection() or self._waiting_for,
             faults=self._board.active,
             estimate_age_s=self._schedule.age_s(now_s),
             estimate_due=self._schedule.due(now_s),
@@ -269,48 +270,21 @@ class Engine:
     def _consider_pause(self, events: list[Event]) -> None:
         if self._pack.pause is not None:
             return
-        # Long enough for each cell to be read a few times, however seldom that is.
-        period_s = max(self._clock.period_s, self._screen.voltages.period_s)
-        rest_s = max(self.settings.gauge.rest_s, math.ceil(self._activity.readings_wanted * period_s))
-        self._waiting_for = self._objection(rest_s)
-        if self._waiting_for is None:
+        period_s = self._clock.period_s
+        self._waiting_for = self._trigger.objection(self._clock.now_s, period_s)
+        if self._waiting_for is None and not self._rest_unsolved:
             self._schedule.ledger.pauses += 1
-            self._pack.start(f"{self._id_prefix}{self._schedule.ledger.pauses}", rest_s, events)
-
-    def _objection(self, rest_s: float) -> str | None:
-        activity = self._activity
-        if not self.settings.can_pause:
-            return "observe_only"
-        if not self._schedule.ledger.enabled:
-            return "disabled"
-        if reason := self._inhibited or self._board.bar:
-            return reason
-        if not activity.charging:
-            return "not_charging"
-        if rest_s > PAUSE_BUDGET_S:
-            return "telemetry_too_slow"
-        if reason := self._schedule.objection(activity.time_s, rest_s):
-            return reason
-        if not activity.steady or activity.time_s != self._clock.now_s:
-            return "unsteady_current"
-        if self.work_due or self._pack.phase not in ("cc_charging", "track"):
-            return "estimating"
-        advice = self._gauge.advise_pause(activity.rests_taken)
-        if not advice.wanted:
-            return advice.reason
-        usable = np.isfinite(self._screen.voltages.believed_v) & ~self._board.lost_cells
-        return None if usable.any() else "no_cell_data"
+            pause_id = f"{self._id_prefix}{self._schedule.ledger.pauses}"
+            self._pack.start(pause_id, self._trigger.rest_s(period_s), events)
 
     def _record(self, estimate: Estimate) -> Estimate:
-        lost = self._board.lost_cells
-        if lost.any():
-            estimate = estimate_without(estimate, lost, self._board.cell_reasons)
+        estimate = self._board.censor(estimate)
         good = np.array([status == OK for status in estimate.status])
         self._cells.known |= good
         self._cells.measured |= good
         self._situation = None
         # Most cells: one that can never be estimated must not cost every charge a pause.
-        if good.any() and 2 * good.sum() >= (~lost).sum():
+        if good.any() and 2 * good.sum() >= (~self._board.lost_cells).sum():
             with_rest = self._activity.rests_taken > 0 or estimate.trigger == "deep_cycle"
             self._schedule.estimated(self._clock.now_s, with_rest)
         return estimate
@@ -336,12 +310,3 @@ class Engine:
             self._announced = self._pack.phase
             events.append(PhaseChanged(self._announced))
         return events
-
-
-def estimate_without(estimate: Estimate, lost: Bools, reasons: Sequence[str | None]) -> Estimate:
-    """A faulty cell gives its fault in place of numbers."""
-    names = ("soc", "soh", "soc_std", "soh_std", "capacity_ah", "ocv_v", "r1_ohm", "r2_ohm", "tau_s")
-    numbers: dict[str, Any] = {name: np.where(lost, np.nan, getattr(estimate, name)) for name in names}
-    rows = zip(estimate.status, lost, reasons, strict=True)
-    status = tuple(reason if gone and reason else status for status, gone, reason in rows)
-    return replace(estimate, status=status, **numbers)

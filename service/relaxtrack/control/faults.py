@@ -1,14 +1,16 @@
 """The one table of faults, and the board that debounces them."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import StrEnum
+from typing import Any
 
 import numpy as np
 
 from relaxtrack.control.events import Event, FaultChanged
-from relaxtrack.estimation.types import Bools
+from relaxtrack.estimation.types import Bools, Estimate
 
+ESTIMATED = ("soc", "soh", "soc_std", "soh_std", "capacity_ah", "ocv_v", "r1_ohm", "r2_ohm", "tau_s")
 LATCHED = math.inf  # stays until its cause is seen to have gone
 
 
@@ -121,6 +123,7 @@ class _Watch:
         self.by_cell = by_cell
         self.sightings = np.zeros(size, dtype=np.int64)
         self.seen_s = np.zeros(size)
+        self.expires_s = 0.0  # of the oldest sighting
         self.raised = np.zeros(size, dtype=np.bool_)
 
 
@@ -137,14 +140,14 @@ class FaultBoard:
 
     def see(self, reason: str, cells: Bools | None = None) -> None:
         """Note one sighting, on these cells or on the whole pack."""
-        if cells is not None and not cells.any():
+        if cells is not None and not np.count_nonzero(cells):
             return
         watch = self._watches.get(reason)
         if watch is None:
             watch = self._watches[reason] = _Watch(1 if cells is None else cells.size, cells is not None)
-        where = slice(None) if cells is None or not watch.by_cell else cells
-        watch.sightings[where] += 1
-        watch.seen_s[where] = self.now_s
+        where = True if cells is None or not watch.by_cell else cells
+        watch.sightings += where
+        np.copyto(watch.seen_s, self.now_s, where=where)
         self._touched.add(reason)
 
     def clear(self, reason: str) -> None:
@@ -159,19 +162,31 @@ class FaultBoard:
         before = len(events)
         for reason, watch in list(self._watches.items()):
             rule = FAULTS[reason]
-            if reason not in self._touched and rule.clear_s == LATCHED:
+            if reason not in self._touched and self.now_s <= watch.expires_s:
                 continue
             watch.sightings[watch.seen_s < self.now_s - rule.clear_s] = 0
             raised = watch.sightings >= rule.sightings
             if raised.tobytes() != watch.raised.tobytes():
                 self._announce(reason, watch, raised, events)
-            if not watch.sightings.any():
+            if np.count_nonzero(watch.sightings):
+                watch.expires_s = float(watch.seen_s[watch.sightings > 0].min()) + rule.clear_s
+            else:
                 del self._watches[reason]
         self._touched.clear()
         if len(events) == before:
             return False
         self._summarize()
         return True
+
+    def censor(self, estimate: Estimate) -> Estimate:
+        """A cell that is not believed gives its fault in place of numbers."""
+        lost = self.lost_cells
+        if not lost.any():
+            return estimate
+        numbers: dict[str, Any] = {n: np.where(lost, np.nan, getattr(estimate, n)) for n in ESTIMATED}
+        rows = zip(estimate.status, lost, self.cell_reasons, strict=True)
+        status = tuple(reason if gone and reason else status for status, gone, reason in rows)
+        return replace(estimate, status=status, **numbers)
 
     @staticmethod
     def _announce(reason: str, watch: _Watch, raised: Bools, events: list[Event]) -> None:

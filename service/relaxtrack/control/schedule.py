@@ -61,8 +61,6 @@ class Schedule:
 
     def objection(self, now_s: float, rest_s: float) -> str | None:
         ledger = self.ledger
-        if not self.wanted:
-            return "not_due"
         if ledger.aborted:
             return "aborted"
         if ledger.failures >= MAX_FAILURES:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from relaxtrack.control.arrays import median
 from relaxtrack.control.expectation import Expectation
 from relaxtrack.control.faults import FaultBoard
 from relaxtrack.control.stimulus import Since
@@ -15,10 +16,7 @@ SMALL_SHIFT_V = 0.05
 SHIFT_HOLD_S = (300.0, 1800.0)  # after this a small or a large shift is taken as the new level
 
 _max = np.maximum.reduce
-
-
-def median(values: Floats) -> float:
-    return float(np.partition(values, values.size // 2)[values.size // 2])
+_any = np.count_nonzero  # several times quicker than ndarray.any
 
 
 class ShiftTracker:
@@ -38,9 +36,9 @@ class ShiftTracker:
         self._wobble_v += 0.1 * (largest_change_v - self._wobble_v)
 
     def update(self, before_v: Floats, change_v: Floats, since: Since, time_s: float, together: bool) -> None:
-        """`change_v` is NaN for cells not to be judged; `together` says that the cells are read at one time."""
+        """`change_v` is NaN for cells not to be judged; `together` says that all are read at one time."""
         compared = np.isfinite(change_v)
-        if not compared.any():
+        if not _any(compared):
             return
         noise_v = self.noise_v
         odd_v, allowed_v, certain = self._unexplained(before_v, change_v, compared, since, together)
@@ -49,9 +47,9 @@ class ShiftTracker:
         jumped = (size_v > allowed_v) & ~held
         # If every cell jumps, the sensor may be noisier than was thought.
         self.learn_noise(float(_max(size_v, where=size_v <= noise_v, initial=noise_v / 2 * jumped.all())))
-        if held.any():
+        if _any(held):
             self._follow(held & compared, odd_v, noise_v, time_s)
-        if jumped.any():
+        if _any(jumped):
             self.shift_v[jumped] = odd_v[jumped]
             self._peak_v[jumped] = size_v[jumped]
             hold_s = np.where(size_v < SMALL_SHIFT_V, *SHIFT_HOLD_S) * certain

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from relaxtrack.control.arrays import extremes
 from relaxtrack.control.faults import FaultBoard
 from relaxtrack.control.settings import EngineSettings
 from relaxtrack.estimation.types import Floats
@@ -18,11 +19,8 @@ def screen_temperatures(
         if values_c.size:
             board.see("temperature_invalid")
         return None
-    if values_c.size == 1:
-        low_c = high_c = values_c.item()
-        values_c = np.full(cells, low_c)
-    else:
-        low_c, high_c = np.minimum.reduce(values_c), np.maximum.reduce(values_c)
+    low_c, high_c = extremes(values_c)
+    values_c = values_c.repeat(cells // values_c.size)
     if (
         settings.min_temperature_c <= low_c
         and high_c <= settings.max_temperature_c

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
+from relaxtrack.control.arrays import median
 from relaxtrack.control.expectation import Expectation
 from relaxtrack.control.faults import FaultBoard
-from relaxtrack.control.shifts import median
 from relaxtrack.control.voltages import MIN_RESPONSE_V, VoltageScreen
 from relaxtrack.estimation.types import Floats
 

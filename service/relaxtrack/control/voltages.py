@@ -4,9 +4,10 @@ import math
 
 import numpy as np
 
+from relaxtrack.control.arrays import extremes, median
 from relaxtrack.control.expectation import Expectation
 from relaxtrack.control.faults import FaultBoard
-from relaxtrack.control.shifts import PEERS, ShiftTracker, median
+from relaxtrack.control.shifts import PEERS, ShiftTracker
 from relaxtrack.control.stimulus import Since, Stimulus
 from relaxtrack.estimation.types import Bools, Floats
 
@@ -17,7 +18,8 @@ WIRE_SHIFT_V, WIRE_LEVEL_V = 0.1, 0.25
 SCAN_S = 70.0  # the longest that a working monitor repeats an old reading
 MISSING_S = 200.0
 
-_min, _max = np.minimum.reduce, np.maximum.reduce
+_max = np.maximum.reduce
+_any = np.count_nonzero  # several times quicker than ndarray.any
 
 
 class VoltageScreen:
@@ -77,28 +79,27 @@ class VoltageScreen:
 
     def _all_well(self, voltages_v: Floats) -> bool:
         """The fast path: every cell is in range and has barely moved."""
-        alone = self._cells == 1
-        low_v = voltages_v.item() if alone else _min(voltages_v)
-        high_v = low_v if alone else _max(voltages_v)
+        low_v, high_v = extremes(voltages_v)
         if not (self._low_v < low_v and high_v < self._high_v and high_v - low_v < 2 * WIRE_LEVEL_V):
             return False
         change_v = np.abs(voltages_v - self.last_v)
-        most_v = change_v.item() if alone else float(_max(change_v))
+        most_v = change_v.item(change_v.argmax())
         if most_v > self._shifts.noise_v:
             return False
         self._shifts.learn_noise(most_v)
-        np.logical_or(self.changed, change_v, out=self.changed)
+        self.changed |= change_v > 0
         self.last_v = self.believed_v = voltages_v
         return True
 
     def _examine(self, voltages_v: Floats, balancing: Bools | None) -> Floats:
         read = (voltages_v > PLAUSIBLE_V[0]) & (voltages_v < PLAUSIBLE_V[1])
         count = int(np.count_nonzero(read))
-        self.fresh, self._settled = count > 0, False
+        self.fresh = count > 0
         since = self._stimulus.since()
         if count < self._cells:
             self._report_unread(voltages_v, read, since.time_s)
             if not count:
+                self._settled = False
                 return np.full(self._cells, np.nan)
         voltages_v = np.where(read, voltages_v, np.nan)
         change_v = voltages_v - self.last_v
@@ -118,7 +119,7 @@ class VoltageScreen:
         np.copyto(self._excused, stuck, where=read)
         voltages_v[doubted] = np.nan
         self.believed_v = np.where(read & ~doubted, voltages_v, self.believed_v)
-        self._settled = count == self._cells and not (self.scanning or doubted.any())
+        self._settled = count == self._cells and not (self.scanning or _any(doubted))
         return voltages_v
 
     def _remember(self, voltages_v: Floats, read: Bools, repeated: Bools, since: Since) -> None:
@@ -132,7 +133,7 @@ class VoltageScreen:
 
     def _report_unread(self, voltages_v: Floats, read: Bools, absent_s: Floats) -> None:
         invalid = ~(read | np.isnan(voltages_v))
-        if invalid.any():
+        if _any(invalid):
             typical_v = abs(median(voltages_v[invalid]))
             if not self.fresh and any(2.0 * scale < typical_v < 4.5 * scale for scale in WRONG_SCALES):
                 self._board.see("voltage_units")
@@ -141,7 +142,7 @@ class VoltageScreen:
         missing = (absent_s > max(MISSING_S, 3 * self.period_s)) & ~read
         if missing.all():
             self._board.see("no_cell_data")
-        elif missing.any():
+        elif _any(missing):
             self._board.see("cell_missing", missing & ~invalid)
             self._excused |= missing
 
@@ -160,11 +161,11 @@ class VoltageScreen:
         large_a = max(MIN_RESPONSE_V / self._expected.resistance_ohm, 0.5 * abs(current_a))
         self._stale_since_s[changed | (np.abs(self._stale_a - current_a) <= large_a)] = np.inf
         stale = repeated & (np.abs(since.current_a) > large_a) & (self._stale_since_s > time_s)
-        if stale.any() and self._step_is_real(change_v[changed]):
+        if _any(stale) and self._step_is_real(change_v[changed]):
             self._stale_since_s[stale] = time_s
             self._stale_a[stale] = current_a - since.current_a[stale]
         stuck: Bools = self._frozen | (self._stale_since_s <= time_s)
-        if stuck.any():
+        if _any(stuck):
             self._frozen |= self._stale_since_s < time_s - SCAN_S
             self._board.see("voltage_frozen", self._frozen)
         return stuck
@@ -184,7 +185,7 @@ class VoltageScreen:
         middle_v = median(voltages_v[read])
         for away_v, least_v in ((known_v - middle_v, WIRE_LEVEL_V), (self._shifts.shift_v, WIRE_SHIFT_V)):
             far = np.abs(away_v) > least_v
-            if far.any():
+            if _any(far):
                 left_v, right_v = away_v[:-1], away_v[1:]
                 pair = far[:-1] & far[1:] & (np.abs(left_v + right_v) < 0.15 * np.abs(left_v - right_v))
                 miswired[:-1] |= pair
@@ -195,6 +196,6 @@ class VoltageScreen:
     def _check_limits(self, voltages_v: Floats, miswired: Bools) -> None:
         """Doubted readings count too, short of a plain wiring fault: a cell running away looks doubtful."""
         over, under = voltages_v > self._expected.max_v, voltages_v < self._expected.min_v
-        if (over | under).any():
+        if _any(over | under):
             self._board.see("cell_overvoltage", over & ~miswired)
             self._board.see("cell_undervoltage", under & ~miswired)
