@@ -5,14 +5,16 @@ Each write appends one whole gzip member, so a crash can only cost the last one,
 
 import gzip
 import logging
+import math
 import os
 import re
 import threading
 from collections import deque
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -38,6 +40,16 @@ def recorded_files(folder: Path) -> list[Path]:
 
 def _number(path: Path) -> int:
     return int(path.name.removeprefix("telemetry-").partition(".")[0])
+
+
+def _trimmed(frame: Frame) -> Frame:
+    """Without the extras of a wrong length, which the engine passes over too."""
+    cells = len(frame.voltages_v)
+    for name, lengths in (("temperatures_c", (1, cells)), ("ages_s", (cells,)), ("balancing", (cells,))):
+        if (values := getattr(frame, name)) is not None and len(values) not in lengths:
+            absent: dict[str, Any] = {name: None}
+            frame = replace(frame, **absent)
+    return frame
 
 
 @dataclass(frozen=True, slots=True)
@@ -129,19 +141,13 @@ class Recorder:
                 self._wake.wait(self._flush_s)
             self._wake.clear()
             frames = [self._queue.popleft() for _ in range(len(self._queue))]
-            usable = [frame for frame in frames if self._fits(frame)]
+            usable = [_trimmed(frame) for frame in frames if self._fits(frame)]
             self._lost += len(frames) - len(usable)
             for start in range(0, len(usable), batch):
                 self._record(usable[start : start + batch])
 
     def _fits(self, frame: Frame) -> bool:
-        cells = self._columns.cells
-        per_cell = (frame.voltages_v, frame.ages_s, frame.balancing)
-        return (
-            bool(np.isfinite(frame.time_s))
-            and all(values is None or len(values) == cells for values in per_cell)
-            and (frame.temperatures_c is None or len(frame.temperatures_c) in (1, cells))
-        )
+        return len(frame.voltages_v) == self._columns.cells and math.isfinite(frame.time_s)
 
     def _record(self, frames: Sequence[Frame]) -> None:
         try:

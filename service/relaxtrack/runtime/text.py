@@ -1,6 +1,7 @@
 """Text files as people save them: with or without a byte-order mark, in UTF-16 or a Windows code page."""
 
 import codecs
+import re
 from pathlib import Path
 
 from relaxtrack.errors import InputError
@@ -14,6 +15,9 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 CODE_PAGE = "cp1252"
+# A whole word of another script, a byte that Windows-1252 lacks, or a piece of UTF-8.
+_NOT_WESTERN = re.compile(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]|[\xc2-\xdf][\x80-\xbf]")
+_BEFORE_COMMENT = re.compile(rb"""(?:"[^"]*"|'[^']*'|[^#])*+""")
 
 
 def detect_encoding(head: bytes) -> str:
@@ -39,10 +43,21 @@ def read_text(path: str | Path) -> str:
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from error
     encoding = detect_encoding(data + b"\n")
+    if encoding == CODE_PAGE:
+        _check_code_page(data, path)
     try:
-        text = data.decode(encoding)
+        text = data.decode(encoding, errors="replace" if encoding == CODE_PAGE else "strict")
     except UnicodeDecodeError as error:
         raise InputError(
             f"{path}: byte {error.start} is not text in {encoding}; save the file as UTF-8"
         ) from error
     return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _check_code_page(data: bytes, path: str | Path) -> None:
+    """A file does not say which code page it is in, and outside a comment a wrong guess would matter."""
+    for number, line in enumerate(data.splitlines(), 1):
+        if (found := _BEFORE_COMMENT.match(line)) and _NOT_WESTERN.search(found[0]):
+            raise InputError(
+                f"{path}: line {number} is in an unknown or mixed encoding; save the file as UTF-8"
+            )

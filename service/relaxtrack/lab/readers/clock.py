@@ -14,6 +14,7 @@ from relaxtrack.lab.readers.options import ReadOptions
 from relaxtrack.lab.readers.stamps import DAY_S
 
 UNIX_MS = 1e11  # as seconds this would be the year 5138
+SERIAL_DAYS = (36_526, 73_051)  # the years 2000 to 2099
 MAX_TIME = 1e16
 
 
@@ -124,8 +125,11 @@ def _seconds_per_unit(
     if values.min() > UNIX_MS:
         notes.append(f"{column.title} has no unit and was read as Unix time in milliseconds")
         return names.SECONDS["ms"]
+    step = float(np.median(np.diff(values))) if len(values) > 1 else 1.0
+    if column.stem in names.DATES and SERIAL_DAYS[0] < values[0] < SERIAL_DAYS[1] and 0 < step < 0.01:
+        notes.append(f"{column.title} has no unit and was read as a spreadsheet's day numbers")
+        return names.SECONDS["d"]
     if layout.maker != "Arbin":  # whose plain Test_Time is always in seconds
-        step = float(np.median(np.diff(values))) if len(values) > 1 else 1.0
         if not 0.09 < step < 100:
             raise InputError(f"{column.title} has no unit, and steps of {step:.3g} may not be seconds; {fix}")
         notes.append(f"{column.title} has no unit and was read as seconds (--time-unit changes that)")

@@ -52,7 +52,8 @@ def missing_roles(header: Row, options: ReadOptions) -> list[str]:
 def with_units(header: Row, below: Row) -> Row | None:
     """The header joined with the row below it, if that is a row of units."""
     units = [parse_unit(text[:40]) for text in below]
-    if sum(unit in known.UNITS for unit in units) < 2 or any(unit[:1].isdigit() for unit in units):
+    units = ["" if unit == "-" else unit for unit in units]
+    if any(char.isdigit() for char in "".join(units)) or (any(units) and known.UNITS.isdisjoint(units)):
         return None
     pairs = zip(header, units + [""] * len(header), strict=False)
     return [

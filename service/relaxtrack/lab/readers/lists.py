@@ -74,7 +74,12 @@ def _judge(row: Row) -> float:
 
 
 def _read_rows(table: Table, folder: Path) -> list[ListRow]:
-    header = with_units(table.header, peek(table)) or table.header
+    below = peek(table)
+    # A cell may well be called A or C, so only a row that names no file can be one of units.
+    no_file = not any(
+        char.isalnum() for i in _places(table.header, "file") for char in "".join(below[i : i + 1])
+    )
+    header = (no_file and with_units(table.header, below)) or table.header
     numbered = enumerate(table.rows, table.first_row)
     rows = {
         number: [text.strip() for text in row] + [""] * (len(header) - len(row))
@@ -82,7 +87,7 @@ def _read_rows(table: Table, folder: Path) -> list[ListRow]:
         if "".join(row).strip() and not row[0].startswith(("# ", "```"))
     }
     if header is not table.header:
-        del rows[table.first_row]
+        rows.pop(table.first_row, None)
     if not rows:
         raise InputError("the list names no logs; add a row for each")
     for number, row in rows.items():

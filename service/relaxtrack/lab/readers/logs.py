@@ -102,6 +102,8 @@ def _to_log(readings: Readings, options: ReadOptions, notes: list[str], recordin
     time_s = to_seconds(readings.time, readings.date, layout, options, notes)
     sizes = [1, len(layout.voltages), len(layout.temperatures), len(layout.ages)]
     current, volts, heat, ages_s, balancing = np.split(readings.columns(), np.cumsum(sizes), axis=1)
+    if layout.maker and (note := quantities.rounding_note(current, readings.first_currents, layout.current)):
+        notes.append(note)
     current_a = quantities.to_amperes(current[:, 0], layout, options, notes)
     current_a = quantities.charging_positive(current_a, readings.directions(), layout, options, notes)
     if not recording:  # which must replay as it was received, faults and all

@@ -1,5 +1,6 @@
 """Brings readings to amperes, volts and degrees Celsius, charging positive, and checks the result."""
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -13,6 +14,8 @@ from relaxtrack.lab.readers.options import ReadOptions
 
 CELL_V = (1.0, 5.5)
 MAX_UNLABELLED_A = 100.0  # more than this could well be milliamperes
+MAX_ROUNDING = 0.02
+_FIXED = re.compile(r"-?[0-9]+[.,]([0-9]+)")
 CLEAR_STEP_V = 0.005
 CLEAR_DRIFT_V = 0.1
 MAX_STEP_S = 150.0
@@ -66,6 +69,20 @@ def to_amperes(values: Floats, layout: Layout, options: ReadOptions, notes: list
     elif unit is not None and unit not in names.AMPERES:
         raise InputError(f"{column.title} has an unknown unit; {fix}")
     return scaled(values, names.AMPERES[unit or "a"])
+
+
+def rounding_note(values: Floats, written: Sequence[str], column: Column) -> str | None:
+    """Cyclers export a fixed number of decimals, which can be far too few for a small cell."""
+    decimals = {len(found[1]) if (found := _FIXED.fullmatch(text.strip())) else 0 for text in written}
+    if len(decimals) != 1 or not (places := decimals.pop()):
+        return None
+    share = 0.5 * 10.0**-places / _typical(np.abs(values))
+    if not share > MAX_ROUNDING:
+        return None
+    return (
+        f"{column.title} is rounded by up to {100 * share:.0f} % of its usual value, and health will be "
+        "off by as much; export it with more decimals or in a smaller unit"
+    )
 
 
 def to_celsius(
@@ -151,7 +168,7 @@ def _drifts_v(time_s: Floats, current_a: Floats, voltages_v: Floats) -> Floats:
     first, last = np.append(0, breaks + 1), np.append(breaks, len(signs) - 1)
     drifts_v: Floats = _rise_v(voltages_v, first, last) * signs[first]
     # A current that has eased lets the voltage fall back, which says nothing about its sign.
-    return drifts_v[(drifts_v > 0) | (size[last] > 0.8 * size[first])]
+    return np.extract((drifts_v > 0) | (size[last] > 0.8 * size[first]), drifts_v)
 
 
 def _rise_v(voltages_v: Floats, first: Ints, last: Ints) -> Floats:

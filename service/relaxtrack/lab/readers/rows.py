@@ -32,6 +32,7 @@ class Readings:
         self.date = TimeColumn(layout.date, options) if layout.date else None
         if layout.time.unit in names.SECONDS and layout.time.stem in names.TEST_TIMES:
             self.date = None
+        self.first_currents: Sequence[str] = ()  # as written, which shows how they were rounded
         self._options = options
         self._mark = MARKS[options.decimal] if options.decimal else None
         self._parts: list[Floats] = []
@@ -82,6 +83,7 @@ class Readings:
         self._parts.append(self._finite(part, texts, numbers, table))
         if layout.direction:
             self._directions.append(np.array(list(map(_direction, texts[layout.direction.index]))))
+        self.first_currents = self.first_currents or texts[layout.current.index][:MIN_BATCH_ROWS]
         self.rows += len(numbers)
 
     def _finite(

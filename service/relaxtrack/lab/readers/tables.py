@@ -68,7 +68,7 @@ def _text_table(file: IO[bytes], judge: Judge, stack: ExitStack) -> Table:
     table = Table([], False, 0, iter(()), lambda _: file.tell() / size, recording=recording, notes=notes)
     best, above = (-1.0, 0), ""
     for number, line in enumerate(islice(lines, HEADER_ROWS), 1):
-        for separator in (mark for mark in SEPARATORS if mark in line):
+        for separator in (mark for mark in SEPARATORS if mark in line or mark == " "):
             row = _split_line(line, separator)
             merit = (judge(row), len(row) * (separator != " "))
             if merit[0] >= 1:
@@ -102,7 +102,7 @@ def _split_lines(lines: Iterable[str], separator: str, rows_before: int) -> Iter
     except csv.Error as error:
         row = rows_before + reader.line_num
         raise InputError(
-            f"row {row} is not valid CSV ({error}); look for a stray quote at or before it"
+            f"row {row} is not valid CSV ({str(error)!r}); look for a stray quote at or before it"
         ) from error
 
 
