@@ -42,7 +42,7 @@ class Session:
         self.connections = 0
         self.errors: Counter[str] = Counter(dict.fromkeys(ERROR_REASONS, 0))
         self._link: Link | None = None
-        self._online = self._status_echoed = False
+        self._online = self._status_echoed = self._leaving = False
         self._said: tuple[str, float] = ("", 0.0)
         self._router = Router()
         self._needed: list[str] = []
@@ -59,13 +59,15 @@ class Session:
             self._router.add(self._optional[-1], self._on_home_assistant)
 
     async def run(self) -> None:
-        """Until cancelled."""
+        """Until sign_off()."""
         wait_s = _FIRST_RETRY_S
         while True:
             began_s = time.monotonic()
             try:
                 await self._connect()
             except LinkError as error:
+                if self._leaving:
+                    return
                 self._report(error.reason, str(error))
             except InputError as error:  # a password or certificate file has gone
                 self._report("login_refused", str(error))
@@ -74,7 +76,7 @@ class Session:
 
     async def sign_off(self) -> None:
         """The will is not sent for a clean disconnection."""
-        link, self._online = self._link, False
+        link, self._online, self._leaving = self._link, False, True
         self.ready.clear()
         self.problem = "stopping"
         if link:
@@ -132,7 +134,7 @@ class Session:
             self._report("subscription_refused", f"the broker refused the subscription to {_some(refused)}")
         if not missing:
             self.ready.set()
-        if not self._online and not (missing and missing == set(self._needed)):
+        if not (self._online or self._leaving or (missing and missing == set(self._needed))):
             self._online = True
             link.send(self._status(ONLINE))
         return refused

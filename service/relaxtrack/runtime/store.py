@@ -5,6 +5,7 @@ import json
 import math
 import sqlite3
 import time
+import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -27,7 +28,9 @@ CREATE TABLE series (
     id INTEGER PRIMARY KEY, cells INTEGER NOT NULL, fingerprint TEXT NOT NULL, capacity_ah REAL NOT NULL,
     profile TEXT NOT NULL, UNIQUE (cells, fingerprint, capacity_ah));
 CREATE TABLE current (series INTEGER NOT NULL);
-CREATE TABLE snapshots (series INTEGER PRIMARY KEY, saved_s REAL NOT NULL, state TEXT, engine TEXT NOT NULL);
+CREATE TABLE snapshots (
+    series INTEGER PRIMARY KEY, saved_s REAL NOT NULL, state TEXT,
+    engine TEXT NOT NULL, crc INTEGER NOT NULL);
 CREATE TABLE unfit_snapshots (series INTEGER NOT NULL, saved_s REAL NOT NULL, engine TEXT NOT NULL);
 CREATE TABLE estimates (
     series INTEGER NOT NULL, number INTEGER NOT NULL, key TEXT NOT NULL UNIQUE, stored_s REAL NOT NULL,
@@ -116,9 +119,11 @@ class PackStore:
             stored = Stored(intents=_intents(db))
             query = "SELECT key, payload FROM outbox JOIN estimates USING (key) ORDER BY estimates.rowid"
             stored.outbox = {key: _decode(payload) for key, payload in db.execute(query)}
-            query = "SELECT engine FROM snapshots WHERE series = ?"
-            for (text,) in db.execute(query, (self._series_id(db),)):
+            query = "SELECT engine, crc FROM snapshots WHERE series = ?"
+            for text, crc in db.execute(query, (self._series_id(db),)).fetchall():
                 stored.snapshot = _decode(text)
+                if zlib.crc32(text.encode()) != crc:  # SQLite would not notice a changed digit
+                    raise DamagedError("the saved state fails its checksum")
             for *last, state in db.execute(_CURRENT.format("cells, fingerprint, capacity_ah, state")):
                 stored.replaced = None if Series(*last) == self.series else Series(*last)
                 stored.enabled = state is None or bool(_decode(state).get("enabled", True))
@@ -166,8 +171,9 @@ class PackStore:
             db.execute(query, (series,))
             db.execute("DELETE FROM snapshots WHERE series = ?", (series,))
         if changes.snapshot is not None:
-            row = (series, time.time(), changes.state and _encode(changes.state), _encode(changes.snapshot))
-            db.execute("INSERT OR REPLACE INTO snapshots VALUES (?, ?, ?, ?)", row)
+            state, engine = changes.state and _encode(changes.state), _encode(changes.snapshot)
+            row = (series, time.time(), state, engine, zlib.crc32(engine.encode()))
+            db.execute("INSERT OR REPLACE INTO snapshots VALUES (?, ?, ?, ?, ?)", row)
         for estimate in changes.estimates:
             _append(db, series, estimate)
 
@@ -274,7 +280,7 @@ def _has_schema(db: sqlite3.Connection, path: Path) -> bool:
     ).fetchone()
     if (application, version, tables) == (0, 0, 0):
         return False
-    if application != APPLICATION_ID or version < 1:
+    if application != APPLICATION_ID or not 0 < version < 2**16:
         raise DamagedError("not a relaxtrack store")
     if version > VERSION:
         raise InputError(

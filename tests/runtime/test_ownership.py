@@ -1,0 +1,58 @@
+import pytest
+
+from relaxtrack.runtime.ownership import Ownership
+
+
+def deliver(messages, *hearers):
+    """As a broker would: to everyone, the sender included, in one order."""
+    waiting = list(messages)
+    while waiting:
+        payload = waiting.pop(0).payload
+        for hearer in hearers:
+            waiting += hearer.receive(payload)
+
+
+def instance(name):
+    return Ownership("bms/shed/owner", name, name)
+
+
+def owner(name, since_s):
+    made = instance(name)
+    made.settle(since_s)
+    return made
+
+
+@pytest.mark.parametrize("name", ["a", "z"])
+def test_a_newcomer_never_displaces_an_owner_whatever_its_clock_says(name):
+    old, new = owner("m", 1000.0), instance(name)
+    deliver([new.connected()], old, new)
+    for _ in range(10):
+        deliver(new.settle(0.0), old, new)
+    assert (old.owned, new.owned, new.rival) == (True, False, "m")
+
+
+def test_a_standby_takes_over_after_three_unanswered_claims_but_not_while_cut_off():
+    old, new = owner("a", 0.0), instance("b")
+    deliver([new.connected()], old, new)
+    for _ in range(10):
+        new.settle(1.0)
+    for _ in range(3):
+        deliver(new.settle(2.0), new)
+        assert not new.owned
+    new.settle(3.0)
+    assert new.owned
+
+
+@pytest.mark.parametrize("returning", [0, 1])
+def test_of_two_owners_that_meet_the_older_stays(returning):
+    pair = [owner("z", 1.0), owner("a", 2.0)]
+    deliver([pair[returning].connected()], *pair)
+    assert [each.owned for each in pair] == [True, False]
+
+
+def test_three_that_start_together_agree():
+    three = [instance(name) for name in "cab"]
+    deliver([each.connected() for each in three], *three)
+    for now_s in range(6):
+        deliver([message for each in three for message in each.settle(now_s)], *three)
+        assert [each.owned for each in three] == [False, True, False]
