@@ -17,7 +17,7 @@ GOOD, BELOW_RANGE, UNINFORMATIVE, NOT_CONVERGED, MISFIT, OUTSIDE_WINDOW, NO_DATA
 
 WINDOW_MARGIN_SOC = 0.03
 WORN_OUT_SOH = 0.7
-IMPLAUSIBLE_SOH = 1.15
+IMPLAUSIBLE_GAIN = 0.4  # in SOH, over the newest calibrated cell
 CURRENT_GAIN_ERROR = 0.005
 # How much the overpotential changes per unit of SOC, as a share of itself: all of it unseen with one
 # pause, and with two the part that is not a straight line.
@@ -80,7 +80,7 @@ class Estimator:
             (rise_v <= 0, UNINFORMATIVE),
             (~self.inside(solution.soc) | (solution.soc <= low) | (solution.soc >= high), OUTSIDE_WINDOW),
             (~solution.converged, NOT_CONVERGED),
-            (soh - 2 * local_std > max(IMPLAUSIBLE_SOH, self.surface.soh[-1]), MISFIT),
+            (soh / (1 + 2 * rise_error) > self.surface.soh[-1] + IMPLAUSIBLE_GAIN, MISFIT),
             (worn_out, BELOW_RANGE),
             (~(std < MAX_SOH_STD), UNINFORMATIVE),
         )

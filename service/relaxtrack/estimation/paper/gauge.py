@@ -234,7 +234,7 @@ class PaperGauge:
             capacity_ah=health.soh * self._capacity_ah,
             ocv_v=rest.ocv_v,
             r1_ohm=rest.r1_ohm,
-            r2_ohm=rest.r2_ohm,
+            r2_ohm=r2_ohm,
             tau_s=rest.tau_s,
             status=status,
             rest=result.pause.curve,
