@@ -78,6 +78,12 @@ mode\ttime/s\tcontrol/V/mA\tEwe/V\t<I>/mA\tEce/V\tEwe-Ece/V\t
 0.02 3 04.03.2024 18:05:12 Charge 3.72 1.5 25.5 2
 0.03 4 04.03.2024 18:05:48 Discharge 3.5 -2 25.5 0
 """.encode("cp1252"),
+    "biologic magnitudes and averages": """time/s\t|I|/A\tEwe/V\tI/mA\t<I>/mA
+0\t9\t3.6\t0\t0
+36\t9\t3.7\t1500\t1500
+72\t9\t3.72\t1500\t1500
+108\t9\t3.5\t-2000\t-2000
+""",
     "novonix": """[Summary],,,
 Cell: one,,,
 [Data],,,
@@ -141,7 +147,7 @@ def test_two_channels_are_not_taken_for_one_test(workbook):
 def test_a_workbook_may_hold_times_as_times(workbook, cell):
     header = ["DataPoint", "Total Time", "Current(A)", "Voltage(V)"]
     rows = [[n, cell(s), *rest] for n, s, *rest in ROWS]
-    log = read_log(workbook({"step": [header, rows[0]], "record": [["Title"], [], header, *rows]}))
+    log = read_log(workbook({"test": [header, rows[0]], "record": [["Title"], [], header, *rows]}))
     assert log.time_s - log.time_s[0] == pytest.approx(TIME_S, abs=1e-3)
 
 

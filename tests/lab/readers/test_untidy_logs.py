@@ -34,6 +34,10 @@ SAME = {
     "thousands commas": CLEAN.replace("1200.5", '"1,200.5"'),
     "quoted decimal commas": "".join('"' + line.replace(";", '","') + '"\n' for line in GERMAN.splitlines()),
     "titles and gaps": "Shed pack, May\n\n" + CLEAN.replace("\n600", "\n\n,,,\n# lunch\n600") + ",,,\n  \n",
+    "titles that name the columns": "Voltage and current against time\nDate, current, voltage\n" + CLEAN,
+    "elapsed time beside a date": retimed(
+        "Date,Time", "31.12.2024,0:00:00", "1.1.2025,0:10:00", "1.1.2025,0:20:00.5"
+    ),
     "capitals and spaces": CLEAN.upper().replace(",", " , "),
     "trailing separators": CLEAN.replace("\n", ",\n"),
     "typographic minus": CLEAN.replace("-", "\u2212"),
@@ -72,6 +76,7 @@ def test_same_result_as_the_clean_log(write, name):
     ("times", "start_s", "note"),
     [
         (("time", "23:55:00", "00:05:00", "00:15:00.5"), 86100, "midnight"),
+        (("time", "55:00.0", "05:00.0", "15:00.5"), 3300, "each hour"),
         (("time", 1700000000000, 1700000600000, 1700001200500), 1.7e9, "milliseconds"),
         (("date", 45000, 45000 + 600 / 86400, 45000 + 1200.5 / 86400), 45000 * 86400, "day numbers"),
     ],
@@ -106,6 +111,7 @@ REFUSED = [
         "one order of day and month",
     ),
     (retimed("time", "2025-02-28 10:00", "2025-02-30 10:00", "x"), "row 3.*'2025-02-30 10:00' is not a date"),
+    (retimed("time", "1.2.2025 10:00", "1.2.2025 10:00", "1.2.2025 10:00"), "repeat and have no seconds"),
     (retimed("time", "00:00", "10:00", "20:00"), "row 2.*m:ss or h:mm"),
     (retimed("time", 0, 0.01, 0.02), "may not be seconds; give --time-unit"),
     (retimed("time (fortnights)", 0, 1, 2), "unknown unit; give --time-unit"),

@@ -74,19 +74,37 @@ def to_seconds(
 ) -> Floats:
     values, column = time.values(), time.column
     if time.kind == "stamp":
+        _check_seconds_kept(values, column)
         notes.append(f"time counts from {time.first!r}")
         return _since_first(values)
     wall_s = _wall_clock(date)
     if time.kind == "number":
         values = scaled(values, _seconds_per_unit(column, values, wall_s, layout, options, notes))
-    elif date and date.kind == "stamp" and ":" not in date.first and _are_dates(date):
+    elif date and _is_time_of_day(values, date):
         return _since_first(date.values() + values)
     if column.stem in names.STEP_TIMES or (layout.maker == "Neware" and column.stem in names.TIMES):
-        notes.append(f"{column.title} starts again at each step, so the steps were joined end to end")
+        if (np.diff(values) < 0).any():
+            notes.append(f"{column.title} starts again at each step, so the steps were joined end to end")
         return _join_steps(values, wall_s)
     if column.stem in names.TEST_TIMES:
-        return _mend_zeros(values, column, notes)
-    return _past_midnight(values, notes) if time.kind == "duration" else values
+        values = _mend_zeros(values, column, notes)
+    return _unwrap(values, time.first, notes) if time.kind == "duration" else values
+
+
+def _check_seconds_kept(seconds: Floats, column: Column) -> None:
+    if not (seconds % 60).any() and (np.diff(seconds) == 0).sum() > len(seconds) / 3:
+        raise InputError(
+            f"the times in {column.title} repeat and have no seconds, which spreadsheets drop on saving; "
+            "use the original file, or save it with the format yyyy-mm-dd hh:mm:ss"
+        )
+
+
+def _is_time_of_day(seconds: Floats, date: TimeColumn) -> bool:
+    """An elapsed time runs smoothly on where the date beside it changes."""
+    if date.kind != "stamp" or ":" in date.first or seconds.max() >= DAY_S:
+        return False
+    steps = np.diff(seconds)[np.diff(date.values()) != 0]
+    return not (steps.size and ((steps >= 0) & (steps < 3600)).all())
 
 
 def _since_first(seconds: Floats) -> Floats:
@@ -168,10 +186,12 @@ def _mend_zeros(seconds: Floats, column: Column, notes: list[str]) -> Floats:
     return seconds
 
 
-def _past_midnight(seconds: Floats, notes: list[str]) -> Floats:
-    steps = np.diff(seconds, prepend=seconds[0])
-    midnights = (steps < -0.9 * DAY_S) & (seconds.max() < DAY_S)
-    if midnights.any():
-        notes.append("the times have no date, so a day was added at each midnight")
-    seconds += DAY_S * np.cumsum(midnights)
+def _unwrap(seconds: Floats, example: str, notes: list[str]) -> Floats:
+    """A clock face starts again at midnight, and a spreadsheet's mm:ss.0 at each hour."""
+    hourly = example.count(":") == 1 and seconds.max() < 3600
+    period_s = 3600 if hourly else DAY_S
+    wraps = (np.diff(seconds, prepend=seconds[0]) < -0.75 * period_s) & (seconds.max() < period_s)
+    if wraps.any():
+        notes.append(f"the times start again at {'each hour' if hourly else 'midnight'} and were counted on")
+    seconds += period_s * np.cumsum(wraps)
     return seconds

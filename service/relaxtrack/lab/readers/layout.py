@@ -79,7 +79,7 @@ def find_layout(header: Row, titles: Row, options: ReadOptions) -> Layout:
     temperatures = () if sensor else columns.per_cell("temperature", cells)
     sensor = sensor or columns.best(known.TEMPERATURES, known.DEGREES, taken)
     return Layout(
-        maker=known.find_maker(columns.names),
+        maker=columns.maker,
         time=time,
         date=None if date == time else date,
         current=current,
@@ -95,6 +95,7 @@ class _Header:
     def __init__(self, header: Row, titles: Row) -> None:
         self.header = header
         self.names = [parse_name(title) for title in titles]
+        self.maker = known.find_maker(self.names)
 
     def column(self, index: int) -> Column:
         return Column(index, quoted([self.header[index]]), *self.names[index])
@@ -119,8 +120,8 @@ class _Header:
         if not found:
             return None
         twins = [self.header[index] for index in found if self.names[index] == self.names[found[0]]]
-        # Several sensors or wall clocks under one name are common, and any of them will do.
-        if len(twins) > 1 and stems is not known.TEMPERATURES and stems is not known.DATES:
+        # Of several sensors or wall clocks any will do, and a cycler's twins are one channel twice.
+        if len(twins) > 1 and stems not in (known.TEMPERATURES, known.DATES) and not self.maker:
             raise InputError(f"the columns {quoted(twins)} have the same name; rename all but the right one")
         return self.column(found[0])
 

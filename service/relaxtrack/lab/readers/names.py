@@ -56,7 +56,7 @@ VOLTAGES = _words(
 TEMPERATURES = _words(
     "temperature celltemperature surfacetemperature surfacetemperaturet1 temperaturet1 temperature1 temp "
     "temp1 auxtemperature auxtemperature1 t1 t auxchtu1t auxiliarychanneltu1t avgt logtemp001 "
-    "batterytemperature temperaturemeasured temperatur 温度 evtemp ambienttemperature"
+    "surfacetemp batterytemperature temperaturemeasured temperatur 温度 evtemp ambienttemperature"
 )
 DIRECTIONS = _words("steptype stepname status command md state mode 工步类型 工步名称 状态")
 UNIT_IN_NAME = {"amps": "a", "mamps": "ma", "volts": "v", "mvolts": "mv", "seconds": "s"}
@@ -82,6 +82,8 @@ MAKERS = (
     ("Neware", "recordnumber"),
     ("Neware", "recordserialnumber"),
     ("Neware", "steptype totaltime"),
+    ("Neware", "steptype cycleindex"),
+    ("Neware", "stepid cycleid"),
     ("Neware", "数据序号"),
     ("Neware", "记录序号"),
     ("BioLogic", "ecell"),
@@ -91,7 +93,7 @@ MAKERS = (
     ("Battery Data Format", "testtime voltage current"),
 )
 
-_BRACKETED = re.compile(r"(.*?\S)\s*[(\[]([^()\[\]]*)[)\]]")
+_BRACKETED = re.compile(r"(.*?\S)\s*[(\[]([^()\[\]]*)[)\]](_[0-9]+)?")
 _LAST_WORD = re.compile(r"(.*?\S)(?:[\s_]+in)?[\s_,/]+([^\s_,/]+)")
 
 
@@ -104,8 +106,10 @@ class Name(NamedTuple):
 def parse_name(text: str) -> Name:
     """Splits 'Test_Time(s)', '<I>/mA' or 'current_a'."""
     text = unicodedata.normalize("NFKC", text[:100]).casefold().strip().strip('"\ufeff')
+    if text.startswith("|"):  # a magnitude, as in BioLogic's |I|/A
+        return Name("", None)
     if found := _BRACKETED.fullmatch(text):
-        return Name(_squash(found[1]), parse_unit(found[2]) or None)
+        return Name(_squash(found[1] + (found[3] or "")), parse_unit(found[2]) or None)
     if (found := _LAST_WORD.fullmatch(text)) and parse_unit(found[2]) in UNITS:
         return Name(_squash(found[1]), parse_unit(found[2]))
     stem = _squash(text)

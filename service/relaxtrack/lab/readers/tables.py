@@ -12,19 +12,21 @@ from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
 from itertools import chain, islice
 from pathlib import Path
-from typing import IO, TypeAlias
+from typing import IO, TypeAlias, TypeVar
 
 from relaxtrack.errors import InputError
 from relaxtrack.lab.readers.streams import is_recording, recorded_lines, text_lines
 
 Row: TypeAlias = list[str]
+Line = TypeVar("Line")
 Judge: TypeAlias = Callable[[Row], float]  # 1 for a header, less for a row that has only some of its names
 
 HEADER_ROWS = 500  # BioLogic and Novonix put the whole test plan first
 SEPARATORS = ("\t", ";", ",", "|", " ")
 WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
-# Arbin and Neware add sheets with a row for each step or cycle, under the same column names.
-SUMMARY_SHEET = re.compile(r"statis|step|cycle|summary|channel_chart", re.IGNORECASE)
+# Beside these, Arbin and Neware write sheets for the plan, the steps and the cycles, under like column names.
+RECORD_SHEET = re.compile(r"channel(?!_chart)|detail(?!s)|record", re.IGNORECASE)
+_NUMERIC = re.compile(r"\s*[-+.,]?[0-9]")
 _SPACED_FIELD = re.compile(r"\d{1,4}[./-]\d\d?[./-]\d{1,4} \d\d?:\S+(?: [AP]M)?|\S+")
 
 
@@ -65,21 +67,37 @@ def _text_table(file: IO[bytes], judge: Judge, stack: ExitStack) -> Table:
     notes: list[str] = []
     recording = is_recording(file)
     lines = recorded_lines(file, notes) if recording else stack.enter_context(text_lines(file))
-    table = Table([], False, 0, iter(()), lambda _: file.tell() / size, recording=recording, notes=notes)
-    best, above = (-1.0, 0), ""
-    for number, line in enumerate(islice(lines, HEADER_ROWS), 1):
-        for separator in (mark for mark in SEPARATORS if mark in line or mark == " "):
-            row = _split_line(line, separator)
-            merit = (judge(row), len(row) * (separator != " "))
-            if merit[0] >= 1:
-                table.header, table.found, table.separator = row, True, separator
-                table.above, table.first_row = _split_line(above, separator), number + 1
-                table.rows = _split_lines(lines, separator, number)
-                return table
-            if merit > best:
-                best, table.header = merit, row
-        above = line
+    head = list(islice(lines, HEADER_ROWS))
+    separator, index, found = _find_header(head, _split_line, SEPARATORS, judge)
+    header, above = (_split_line(head[at], separator) if at >= 0 else [] for at in (index, index - 1))
+    rows = _split_lines(chain(head[index + 1 :], lines), separator, index + 1)
+    table = Table(header, found, index + 2, rows, lambda _: file.tell() / size, above, separator)
+    table.recording, table.notes = recording, notes
     return table
+
+
+def _find_header(
+    head: Sequence[Line], split: Callable[[Line, str], Row], separators: Sequence[str], judge: Judge
+) -> tuple[str, int, bool]:
+    """The header's separator and index, and whether it is one or only the nearest miss.
+
+    It is the last before the numbers, because a title can name time, current and voltage too.
+    """
+    best, merit = (separators[0], -1), (-1.0, 0)
+    header: Row = []
+    for index, line in enumerate(head):
+        if header and sum(map(bool, map(_NUMERIC.match, split(line, best[0])))) >= 3:
+            break
+        for separator in separators:
+            row = split(line, separator)
+            score = (judge(row), sum(map(bool, row)) * (separator != " "))
+            if score[0] >= 1:
+                if row != header:
+                    best, merit, header = (separator, index), score, row
+                break
+            if score > merit:
+                best, merit = (separator, index), score
+    return *best, bool(header)
 
 
 def _split_line(line: str, separator: str) -> Row:
@@ -127,9 +145,12 @@ def _sheet_tables(file: IO[bytes], judge: Judge, wanted: str | None) -> Iterator
     for index, name in enumerate(names):
         with _workbook_errors():
             cells = book.get_sheet_by_name(name).to_python(skip_empty_area=False)
-        table = _find_header(([_cell_text(cell) for cell in row] for row in cells), judge)
-        table.sheet, table.done = name, _share(index, len(names), len(cells))
-        yield table
+        rows = ([_cell_text(cell) for cell in row] for row in cells)
+        head = list(islice(rows, HEADER_ROWS))
+        _, at, found = _find_header(head, lambda row, _: row, ("",), judge)
+        header, above = (head[place] if place >= 0 else [] for place in (at, at - 1))
+        done = _share(index, len(names), len(cells))
+        yield Table(header, found, at + 2, chain(head[at + 1 :], rows), done, above, sheet=name)
 
 
 def _share(index: int, sheets: int, rows: int) -> Callable[[int], float]:
@@ -138,27 +159,11 @@ def _share(index: int, sheets: int, rows: int) -> Callable[[int], float]:
 
 def _choose_sheets(names: Sequence[str], wanted: str | None) -> Sequence[str]:
     if wanted is None:
-        records = [name for name in names if not SUMMARY_SHEET.match(name)]
-        has_records = any(re.match("channel|detail|record", name, re.IGNORECASE) for name in records)
-        return records if has_records else names
+        return [name for name in names if RECORD_SHEET.match(name)] or names
     chosen = [names[index] for index in matching(names, wanted)]
     if not chosen:
         raise InputError(f"--sheet {wanted!r} matches none of the sheets {quoted(names)}")
     return chosen
-
-
-def _find_header(rows: Iterator[Row], judge: Judge) -> Table:
-    table = Table([], False, 0, iter(()), float)
-    best = (-1.0, 0)
-    for number, row in enumerate(islice(rows, HEADER_ROWS), 1):
-        merit = (judge(row), sum(map(bool, row)))
-        if merit[0] >= 1:
-            table.header, table.found, table.first_row, table.rows = row, True, number + 1, rows
-            break
-        if merit > best:
-            best, table.header = merit, row
-        table.above = row
-    return table
 
 
 def _cell_text(cell: object) -> str:
