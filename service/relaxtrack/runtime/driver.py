@@ -1,6 +1,7 @@
 """Feeds one engine and carries out what it asks for: commands first, then sums, the store and publishing."""
 
 import asyncio
+import math
 import secrets
 import time
 from collections import deque
@@ -23,7 +24,10 @@ from relaxtrack.wire.payloads import estimate_payload, rest_payload, state_paylo
 SAVE_EVERY_S = 300.0
 SAVE_AT_MOST_EVERY_S = 10.0
 SAVE_SOC_STEP = 0.02
-STATE_EVERY_FRAMES = 400  # lets a fast sender pace itself
+# A sender that runs faster than real time paces itself by the state, so it gets more of them.
+STATE_EVERY_FRAMES = 400
+STATE_EVERY_SENDER_S = 10.0
+_FAST_S = 0.95
 
 
 class Driver:
@@ -45,6 +49,7 @@ class Driver:
         self._inhibited: str | None = None
         self._changed_s: float | None = None  # since when the published state has been out of date
         self._unsaved = False
+        self._sender_s = self._published_sender_s = self._published_s = math.nan
         self._saved_s, self._saved_phase, self._saved_soc = context.steady(), self.state.phase, 0.0
 
     async def start(self) -> None:
@@ -61,6 +66,7 @@ class Driver:
 
     async def step(self, frame: events.Frame, arrived_s: float) -> None:
         self.frames += 1
+        self._sender_s = frame.time_s
         reported = self._engine.step(frame)
         self._context.latencies.message_to_state.observe(time.perf_counter() - arrived_s)
         if not any(isinstance(event, events.Dropped) for event in reported):
@@ -95,6 +101,11 @@ class Driver:
         if self._changed_s is None:
             self._changed_s = time.monotonic()
 
+    @property
+    def sender_is_ahead(self) -> bool:
+        ahead = self._sender_s - self._published_sender_s >= STATE_EVERY_SENDER_S
+        return ahead and time.monotonic() - self._published_s < _FAST_S
+
     def publish_state_if_due(self, next_chance_s: float) -> None:
         interval_s = self._context.config.state_interval_s
         if self._changed_s is not None and time.monotonic() + next_chance_s >= self._changed_s + interval_s:
@@ -104,7 +115,7 @@ class Driver:
         state = self._engine.state()
         if state.phase != self.state.phase:
             self._log.info("phase: %s", state.phase)
-        self.state = state
+        self.state, self._published_sender_s, self._published_s = state, self._sender_s, time.monotonic()
         self.note_change()
         if not self.speaks or self.publisher.state({**state_payload(state), "messages": self.messages}):
             self._changed_s = None

@@ -2,6 +2,8 @@
 
 import asyncio
 import contextlib
+import functools
+import io
 import logging
 import secrets
 import socket
@@ -18,11 +20,15 @@ from paho.mqtt.matcher import MQTTMatcher
 
 from relaxtrack.errors import RunError
 from relaxtrack.runtime.config import MqttConfig
+from relaxtrack.runtime.packets import Splitter
+from relaxtrack.wire.limits import MAX_MESSAGE_BYTES
 from relaxtrack.wire.ports import Publish
 
 TIMEOUT_S = 10.0
 _READ_SLICE_S = 0.004
+_READ_BYTES = 65_536  # more than a TLS record, or TLS would keep bytes that no poll shows
 _FILTERS_PER_PACKET = 50
+_REMEMBERED_TOPICS = 16_384
 _INBOX_MESSAGES = 100_000
 _BAD_LOGIN_CODES = (134, 135)
 _LINGER_FORMAT = "HH" if sys.platform == "win32" else "ii"
@@ -53,15 +59,19 @@ class Router:
     def __init__(self) -> None:
         self._filters: dict[str, list[Handler]] = {}
         self._matcher = cast(Any, MQTTMatcher)()
+        self._remembered = functools.lru_cache(_REMEMBERED_TOPICS)(self._match)
 
     def add(self, topic_filter: str, handler: Handler) -> None:
         self._matcher[topic_filter] = self._filters.setdefault(topic_filter, [])
         self._filters[topic_filter].append(handler)
+        self._remembered.cache_clear()
 
     def route(self, topic: str, payload: bytes, retained: bool) -> None:
-        for handlers in self._matcher.iter_match(topic):
-            for handler in handlers:
-                handler(topic, payload, retained)
+        for handler in (self._remembered if len(topic) < 200 else self._match)(topic):
+            handler(topic, payload, retained)
+
+    def _match(self, topic: str) -> tuple[Handler, ...]:
+        return tuple(handler for handlers in self._matcher.iter_match(topic) for handler in handlers)
 
 
 class _Client(aiomqtt.Client):
@@ -89,6 +99,18 @@ class _Client(aiomqtt.Client):
             self._connected.set_exception(aiomqtt.MqttError("the broker hung up before answering the login"))
         super()._on_disconnect(*args, **named)
 
+    def take_packet(self, packet: bytes) -> None:
+        """Has the library read this packet as if from its socket."""
+        stream = io.BytesIO(packet)
+
+        def receive(bufsize: int) -> bytes:
+            if data := stream.read(bufsize):
+                return data
+            raise BlockingIOError
+
+        self.paho._sock_recv = receive  # type: ignore[method-assign]
+        self.paho.loop_read()
+
     def close_socket(self) -> None:
         self.paho._sock_close()
 
@@ -96,11 +118,12 @@ class _Client(aiomqtt.Client):
 class Link:
     """An open connection. Nothing sent on it outlives it: there is no session and no resending."""
 
-    def __init__(self, client: _Client, on_message: Handler | None) -> None:
+    def __init__(self, client: _Client, on_message: Handler | None, max_bytes: int) -> None:
         self._client = client
         self._loop = asyncio.get_running_loop()
         self._inbox: asyncio.Queue[Message | None] = asyncio.Queue()
         self._on_message = on_message or self._keep
+        self._splitter = Splitter(max_bytes, self._on_message, self._take_packet)
         self._awaited: dict[int, Callable[[], None]] = {}
         self._socket = cast(socket.socket, client.paho.socket())
         self._discard_unsent_on_close(True)
@@ -208,25 +231,25 @@ class Link:
     def _read(self) -> None:
         """Read ahead of the packs, so that a flood queues up in its own pack and not in the shared socket."""
         until = time.perf_counter() + _READ_SLICE_S
-        more = True
-        while more and self.open:
+        while self.open:
             try:
-                self._client.paho.loop_read()
-            except (OSError, ValueError, struct.error):
+                received = self._socket.recv(_READ_BYTES)
+                self._splitter.feed(received)
+            except (BlockingIOError, ssl.SSLWantReadError, ssl.SSLWantWriteError):
+                break
+            except (OSError, ValueError):
+                received = b""
+            if not received:
                 self.abort()
-            more = bool(self._client.arrived) and time.perf_counter() < until
-            self._hand_over()
-            more = more or (isinstance(self._socket, ssl.SSLSocket) and self._socket.pending() > 0)
+            elif time.perf_counter() > until:
+                break
         self._settle()
 
-    def _hand_over(self) -> None:
+    def _take_packet(self, packet: bytes) -> None:
+        self._client.take_packet(packet)
         while self._client.arrived:
             message = self._client.arrived.pop(0)
-            try:
-                topic = message.topic
-            except UnicodeDecodeError:
-                continue
-            self._on_message(topic, bytes(message.payload), bool(message.retain))
+            self._on_message(message.topic, bytes(message.payload), bool(message.retain))
 
     def _write(self) -> None:
         self._client.paho.loop_write()
@@ -242,9 +265,16 @@ class Link:
 
 @contextlib.asynccontextmanager
 async def connect(
-    config: MqttConfig, on_message: Handler | None = None, *, will: Publish | None = None
+    config: MqttConfig,
+    on_message: Handler | None = None,
+    *,
+    will: Publish | None = None,
+    max_bytes: int = 16 * MAX_MESSAGE_BYTES,
 ) -> AsyncIterator[Link]:
-    """One attempt; raises LinkError. on_message(topic, payload, retained) runs on the event loop."""
+    """One attempt; raises LinkError. on_message(topic, payload, retained) runs on the event loop.
+
+    A payload over max_bytes may arrive cut short, though still over it.
+    """
     client = _Client(
         config.host,
         config.port,
@@ -267,7 +297,7 @@ async def connect(
             raise _explain(error, config) from error
         if client.paho.socket() is None:
             raise LinkError("lost", f"the broker at {config.address} hung up after the login")
-        link = Link(client, on_message)
+        link = Link(client, on_message, max_bytes)
         try:
             yield link
             await link.close()

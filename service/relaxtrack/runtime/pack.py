@@ -170,6 +170,8 @@ class Pack:
             self._timer_rang = False
             self.driver.publish_state_if_due(self._ring_s)
             self.driver.save_if_due()
+        elif not self.inbox and self.driver.sender_is_ahead:
+            self.driver.publish_state()
 
     async def _stand_by(self) -> None:
         while self.inbox:

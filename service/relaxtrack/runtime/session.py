@@ -85,7 +85,8 @@ class Session:
                 await link.close()
 
     async def _connect(self) -> None:
-        async with connect(self._config.mqtt, self._router.route, will=self._status(OFFLINE)) as link:
+        will, max_bytes = self._status(OFFLINE), self._config.limits.message_bytes
+        async with connect(self._config.mqtt, self._router.route, will=will, max_bytes=max_bytes) as link:
             self._link, self.connected = link, True
             self.connections += 1
             try:
