@@ -67,3 +67,13 @@ def open_log(path: str | Path, args: argparse.Namespace) -> Log:
     for note in log.notes:
         print(f"note: {Path(path).name}: {note}", file=sys.stderr)
     return log
+
+
+def amp_hours(text: str) -> float:
+    """An argparse type."""
+    try:
+        if 0 < float(text) < float("inf"):
+            return float(text)
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"{text!r} is not a positive number of amp-hours")

@@ -22,6 +22,7 @@ Line = TypeVar("Line")
 Judge: TypeAlias = Callable[[Row], float]  # 1 for a header, less for a row that has only some of its names
 
 HEADER_ROWS = 500  # BioLogic and Novonix put the whole test plan first
+HEADER_CHARS = 1_000_000
 SEPARATORS = ("\t", ";", ",", "|", " ")
 WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 # Beside these, Arbin and Neware write sheets for the plan, the steps and the cycles, under like column names.
@@ -67,13 +68,21 @@ def _text_table(file: IO[bytes], judge: Judge, stack: ExitStack) -> Table:
     notes: list[str] = []
     recording = is_recording(file)
     lines = recorded_lines(file, notes) if recording else stack.enter_context(text_lines(file))
-    head = list(islice(lines, HEADER_ROWS))
+    head = list(_head(lines))
     separator, index, found = _find_header(head, _split_line, SEPARATORS, judge)
     header, above = (_split_line(head[at], separator) if at >= 0 else [] for at in (index, index - 1))
     rows = _split_lines(chain(head[index + 1 :], lines), separator, index + 1)
     table = Table(header, found, index + 2, rows, lambda _: file.tell() / size, above, separator)
     table.recording, table.notes = recording, notes
     return table
+
+
+def _head(lines: Iterator[str]) -> Iterator[str]:
+    size = 0
+    for line in islice(lines, HEADER_ROWS):
+        yield line
+        if (size := size + len(line)) >= HEADER_CHARS:
+            return
 
 
 def _find_header(
