@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from relaxtrack.control.engine import Engine
-from relaxtrack.control.events import Dropped, Estimated, Frame, Released, Resume
+from relaxtrack.control.events import Dropped, Estimated, FaultChanged, Frame, Released, Resume
 from relaxtrack.control.settings import EngineSettings
 from relaxtrack.estimation.types import GaugeSettings
 from tests.support.bench import Bench, ScriptedGauge, SketchProfile, drive
@@ -51,6 +51,14 @@ def test_the_gauge_gets_an_orderly_clock(times, seen, gaps, dropped):
 
 def test_logging_may_slow_to_five_minutes_at_rest():
     assert feed([0, 1, 301, 601], current_a=0.0)[1] == []
+
+
+def test_a_stream_that_has_quickened_is_judged_by_its_new_period():
+    assert feed([0, 300, 600, *range(610, 900, 10), 1100, 1110])[1] == [1100]
+
+
+def test_only_the_first_wait_between_bursts_is_a_gap():
+    assert feed([100 * burst + 0.1 * n for burst in range(6) for n in range(8)])[1] == [100]
 
 
 def test_both_sides_of_a_step_may_share_a_timestamp():
@@ -175,3 +183,13 @@ def test_a_day_away_does_not_use_up_the_wait_for_an_adopted_pause():
     bench.run(60, edit=shifted(86400))
     assert (bench.state.phase, bench.events(Released)) == ("resume", [])
     assert len(bench.events(Resume)) == 3
+
+
+@pytest.mark.parametrize(
+    ("frames", "period_s", "patience_s"), [(0, 1, 30), (1, 60, 150), (9, 1, 30), (3, 60, 150)]
+)
+def test_silence_is_judged_by_the_streams_period(frames, period_s, patience_s):
+    bench = Bench(pauses=0).run(frames * period_s, period_s)
+    bench.be_silent(200)
+    assert bench.times(FaultChanged) == [frames * period_s + patience_s]
+    assert bench.run(2).state.faults == ()

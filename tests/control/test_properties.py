@@ -10,7 +10,6 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, rule, run_state_machine_as_test
-from relaxtrack.runtime.profiles import load_profile
 
 from relaxtrack.control.engine import Engine
 from relaxtrack.control.events import Estimated, Frame, Pause, PauseEnded, Released, Resume
@@ -18,6 +17,7 @@ from relaxtrack.control.settings import PAUSE_BUDGET_S, EngineSettings
 from relaxtrack.estimation.types import GaugeSettings
 from relaxtrack.lab.plant import CellModel, Plant
 from relaxtrack.lab.plant_rig import Rig
+from relaxtrack.runtime.profiles import load_profile
 from relaxtrack.wire.payloads import estimate_payload, state_payload
 from tests.support.bench import ScriptedGauge, SketchProfile, drive
 

@@ -9,7 +9,7 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
-from relaxtrack.cli.logs import add_log_arguments, open_log, progress_bar
+from relaxtrack.cli.logs import add_log_arguments, amp_hours, open_log, progress_bar
 from relaxtrack.control.events import PackState
 from relaxtrack.control.faults import FAULTS
 from relaxtrack.control.settings import EngineSettings
@@ -28,20 +28,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("log", metavar="LOG", help="a plain log, a cycler export or a folder of recordings")
     parser.add_argument("--profile", metavar="P", required=True, help="a profile file, or a built-in's name")
     parser.add_argument(
-        "--capacity-ah", metavar="X", type=_capacity, help="of a new cell, in place of the profile's"
+        "--capacity-ah", metavar="X", type=amp_hours, help="of a new cell, in place of the profile's"
     )
     parser.add_argument("--method", choices=get_args(Method), default=GaugeSettings().method)
     parser.add_argument("--json", action="store_true", help="print every estimate and the final state")
     add_log_arguments(parser)
-
-
-def _capacity(text: str) -> float:
-    try:
-        if 0 < float(text) < math.inf:
-            return float(text)
-    except ValueError:
-        pass
-    raise argparse.ArgumentTypeError(f"{text!r} is not a positive number of amp-hours")
 
 
 def run(args: argparse.Namespace) -> int:

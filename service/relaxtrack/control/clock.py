@@ -35,7 +35,8 @@ class Clock:
         self.running = False
         self._ties = 0
         self._max_ties = 2 * cells + 16  # a monitor may stamp one message per cell alike
-        self._gap_s = math.inf
+        self._gap_s, self._gap_end_s = math.inf, -math.inf  # the latest gap
+        self._quicker_s = 0.0
         self._ahead: Frame | None = None
         self._behind: list[float] = []
         self._recent: deque[int] = deque(maxlen=REMEMBERED_FRAMES)
@@ -75,15 +76,19 @@ class Clock:
     def _is_gap(self, step_s: float, resting: bool) -> bool:
         if step_s <= self.gap_limit_s or (resting and step_s <= SLOW_LOGGING_S):
             return False
-        # The same long interval twice running is the stream's new period.
-        return not (step_s <= MAX_PERIOD_S and 0.9 < step_s / self._gap_s < 1.1)
+        # The same long interval twice running, with at most a burst between, is the stream's new period.
+        again = 0.9 < step_s / self._gap_s < 1.1 and self.now_s - self._gap_end_s < 0.1 * step_s
+        return not (again and step_s <= MAX_PERIOD_S)
 
     def _learn_period(self, step_s: float) -> None:
         """Quick to rise and slow to fall, so that a stream of bursts has the period of its bursts."""
         if step_s >= self.period_s:
-            self.period_s = min(step_s, MAX_PERIOD_S)
-        else:
-            self.period_s -= (self.period_s - step_s) * step_s / (2 * self.period_s)
+            self.period_s, self._quicker_s = min(step_s, MAX_PERIOD_S), 0.0
+            return
+        self._quicker_s = self._quicker_s + step_s if step_s < self.period_s / 4 else 0.0
+        # Two minutes of quick frames are no burst: the stream has changed its pace.
+        memory_s = 4 * step_s if step_s and self._quicker_s > 2 * MIN_GAP_S else 2 * self.period_s
+        self.period_s -= (self.period_s - step_s) * step_s / memory_s
 
     def _start(self, frame: Frame) -> Tick:
         self.running = True
@@ -107,7 +112,7 @@ class Clock:
         if step_s > MAX_ABSENCE_S:
             self._rebase(frame, max(self.period_s, self.silent_s))
         tick = self._accept(frame, after_gap=True)
-        self._gap_s = step_s
+        self._gap_s, self._gap_end_s = step_s, self.now_s
         return [tick]
 
     def _step_back(self, frame: Frame, events: list[Event]) -> list[Tick]:
@@ -132,7 +137,6 @@ class Clock:
         self.now_s = max(frame.time_s + self._offset_s, self.now_s + TIE_S)
         self.sender_s = frame.time_s
         self.silent_s = 0.0
-        self._gap_s = math.inf
         return Tick(frame, self.now_s, after_gap)
 
     def snapshot(self) -> dict[str, Any]:

@@ -18,6 +18,7 @@ VOTES = 4  # net windows and steps against the current that make its sign wrong
 OFFSET_WINDOWS = 3
 SLOPING_V = 0.1  # per unit of SOC: on a flatter curve a still voltage proves nothing
 MAX_RUN_SOC = 2.0
+RUN_BREAK_S = 1000.0
 
 
 class TrendWatch:
@@ -27,7 +28,7 @@ class TrendWatch:
         self._still_soc: Floats = np.zeros(voltages.last_v.size)
         self._votes = self._idle_windows = 0
         self._run_soc = self._window_soc = 0.0
-        self._time_s = self._current_a = self._steady_since_s = 0.0
+        self._time_s = self._current_a = self._steady_since_s = self._flowed_s = 0.0
         self._anchor_v, self._anchor_a = voltages.last_v, 0.0
         self._read_v, self._read_a = voltages.last_v, 0.0
         self._even = True
@@ -57,12 +58,14 @@ class TrendWatch:
             self._judge_window()
 
     def _follow_run(self, moved_soc: float) -> None:
-        before = self._run_soc
-        self._run_soc = before + moved_soc if before * moved_soc >= 0 else moved_soc
+        before, rested_s, self._flowed_s = self._run_soc, self._time_s - self._flowed_s, self._time_s
+        # A long rest ends a run too: a monitor on the charger's side never sees the discharge.
+        unbroken = before * moved_soc >= 0 and rested_s < RUN_BREAK_S
+        self._run_soc = before + moved_soc if unbroken else moved_soc
         if abs(before) <= MAX_RUN_SOC < abs(self._run_soc):
             self._board.see("current_scale")
-        elif abs(self._run_soc) < abs(before) and 0.5 < abs(before) <= MAX_RUN_SOC:
-            self._board.clear("current_scale")  # a deep run of a believable size
+        elif not unbroken and 0.2 < abs(before) <= MAX_RUN_SOC:
+            self._board.clear("current_scale")  # a whole run of a believable size
 
     def _judge_step(self) -> None:
         step_v = (self._current_a - self._read_a) * self._expected.resistance_ohm

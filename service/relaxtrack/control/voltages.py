@@ -104,10 +104,12 @@ class VoltageScreen:
         voltages_v = np.where(read, voltages_v, np.nan)
         change_v = voltages_v - self.last_v
         repeated = change_v == 0
-        self._judge_scanning(np.count_nonzero(repeated) / count)
+        if self._stimulus.step_s:  # not the first frame after a gap
+            self._judge_scanning(np.count_nonzero(repeated) / count)
         stuck = self._find_stuck(change_v, repeated, since)
         self._shifts.shift_v[self._excused] = 0.0
-        change_v[self._excused | stuck | (repeated & self.scanning)] = np.nan
+        held = repeated & self.scanning  # probably no new reading
+        change_v[self._excused | stuck | held] = np.nan
         self._shifts.update(self.last_v, change_v, since, self._stimulus.time_s, together=not self.scanning)
         miswired = self._find_miswired(voltages_v, read)
         self._check_limits(voltages_v, miswired)
@@ -115,17 +117,17 @@ class VoltageScreen:
             self._board.see("balancing", balancing)
             stuck |= balancing
         doubted = stuck | miswired | (self._shifts.shift_v != 0)
-        self._remember(voltages_v, read, repeated, since)
-        np.copyto(self._excused, stuck, where=read)
+        self._remember(voltages_v, read, held, since)
+        np.copyto(self._excused, stuck, where=read & (stuck | ~held))
         voltages_v[doubted] = np.nan
         self.believed_v = np.where(read & ~doubted, voltages_v, self.believed_v)
         self._settled = count == self._cells and not (self.scanning or _any(doubted))
         return voltages_v
 
-    def _remember(self, voltages_v: Floats, read: Bools, repeated: Bools, since: Since) -> None:
+    def _remember(self, voltages_v: Floats, read: Bools, held: Bools, since: Since) -> None:
         self.last_v = np.where(read, voltages_v, self.last_v)
-        if self.scanning:  # a repeat is probably no new reading
-            self._stimulus.mark(read & ~(repeated & (since.time_s < SCAN_S)))
+        if self.scanning:
+            self._stimulus.mark(read & ~(held & (since.time_s < SCAN_S)))
             return
         self._stimulus.mark(read)
         if interval_s := float(_max(since.time_s, where=read & (since.time_s < MISSING_S), initial=0.0)):

@@ -4,6 +4,7 @@ import math
 
 SILENT_PERIODS = 2.5
 LEAST_SILENCE_S = 10.0  # even at the very end of a pause
+SLOW_PERIOD_S = 60.0  # assumed between the first frame and the second
 PROGRESS_S = 0.5
 
 
@@ -15,6 +16,7 @@ class Watchdog:
         self._counted_s = 0.0  # since the latest sample
         self._checks = 0  # since the sender's clock last moved on
         self._stalled = False
+        self._guessed_period_s = 0.0
 
     def restart(self, time_s: float) -> None:
         self._sampled_s = self._progress_s = time_s
@@ -23,6 +25,7 @@ class Watchdog:
         """The time since the previous sample that has not been counted yet."""
         passed_s = max(time_s - self._sampled_s - self._counted_s, 1e-6)
         self._sampled_s, self._counted_s, self.silent = time_s, 0.0, False
+        self._guessed_period_s = SLOW_PERIOD_S
         self._stalled = time_s - self._progress_s < PROGRESS_S
         if not self._stalled:
             self._progress_s, self._checks = time_s, 0
@@ -47,7 +50,7 @@ class Watchdog:
         return passed_s
 
     def _limit_s(self, period_s: float) -> float:
-        return max(self._silence_s, SILENT_PERIODS * period_s)
+        return max(self._silence_s, SILENT_PERIODS * (period_s or self._guessed_period_s))
 
     def _overdue_s(self, silent_s: float, limit_s: float) -> float:
         if silent_s < limit_s or silent_s <= self._counted_s:
