@@ -29,6 +29,7 @@ class PackSummary:
     soh_mean: float = NAN
     health_outliers: tuple[int, ...] = ()
     resistance_outliers: tuple[int, ...] = ()
+    changed_cells: tuple[int, ...] = ()  # replaced, or suddenly failing
 
 
 def summarize(belief: Belief, capacity_ah: float) -> PackSummary:
@@ -51,6 +52,7 @@ def summarize(belief: Belief, capacity_ah: float) -> PackSummary:
         balancing_gain_ah=float(np.maximum(soh.min() * capacity_ah - usable_ah, 0.0)),
         imbalance_soc=imbalance,
         limiting_cell=int(held_ah.argmin()) + 1 if np.isfinite(usable_ah) else None,
+        changed_cells=belief.changed_cells,
         weakest_cell=collapsed[0] if collapsed else int(np.nanargmin(soh)) + 1,
         soh_min=NAN if collapsed else float(soh[known].min()),
         soh_mean=float(soh[known].mean()),

@@ -69,6 +69,7 @@ class Belief:
     resistance_ohm: Floats
     status: tuple[str, ...]  # of the latest estimate; "no_estimate" before the first
     current_offset_a: float = float("nan")  # what the current sensor reads at zero
+    changed_cells: tuple[int, ...] = ()  # from 1: their health jumped, so their history began again
 
 
 @dataclass(frozen=True, slots=True)

@@ -1,0 +1,165 @@
+"""The covariance of the model's error over a trace: each way in which a real cell differs from the model.
+
+Calibration supplies the differences that it saw between cells, and says how much it could not see.
+The sizes here, each one standard deviation, turn the latter into volts.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from relaxtrack.estimation.fused.blocks import RESPONSE_COLS, Col
+from relaxtrack.estimation.fused.dynamics import SECONDS_PER_HOUR, TAUS_S, resistance_factor
+from relaxtrack.estimation.fused.model import (
+    SOH_GRID,
+    CellModel,
+    Lookup,
+    ageing_warp,
+    kinetic_saving_v,
+    warmed_responses,
+)
+from relaxtrack.estimation.types import Floats
+
+
+class CurveError(NamedTuple):
+    fine_v: float  # alike over FINE_SOC
+    broad_v: float  # alike over BROAD_SOC
+    shift_soc: float  # features out of place, alike over BROAD_SOC
+
+
+FINE_SOC, BROAD_SOC = 0.06, 0.3
+ALWAYS = CurveError(0.0002, 0.0005, 0.001)
+UNSEEN_CELL = CurveError(0.0015, 0.005, 0.008)
+UNSEEN_AGEING = CurveError(0.04, 0.06, 0.1)  # per unit of SOH
+UNSEEN_TYPE = CurveError(0.005, 0.02, 0.04)
+LITHIUM_SHARE_STD = 0.35
+WHITE_V = 0.0003
+SENSOR_OFFSET_V = 0.002
+HYSTERESIS_STD_V = 0.008  # three times this near empty, where silicon works
+
+# Relative to the resistance.
+RESISTANCE_STD = 0.5
+RESISTANCE_STD_UNSTEPPED = 0.05
+RESPONSE_SHARE_STD, RESPONSE_STD = 0.3, 0.03
+RESISTANCE_FINE, RESISTANCE_BROAD = 0.01, 0.04
+STEP_TIMING = 0.03
+CURRENT_JITTER = 0.5
+# Relative to the effect itself.
+LAG_FINE, LAG_BROAD = 0.1, 0.15
+KINETICS_STD = 0.7
+ACTIVATION_STD = 0.5
+FEATURE_LAG_STD = 0.5
+
+
+@dataclass(frozen=True, slots=True)
+class Sensors:
+    noise_v: float = 0.0005
+    step_v: float = 0.001
+    offset_std_c: float = 0.001
+
+
+def curve_error(model: CellModel) -> CurveError:
+    amounts = np.array([1.0, model.unseen_cells**2, model.unseen_ageing, model.unseen_type])
+    return CurveError(*np.sqrt(amounts**2 @ np.array([ALWAYS, UNSEEN_CELL, UNSEEN_AGEING, UNSEEN_TYPE]) ** 2))
+
+
+def away_from_ends(soc: Floats) -> Floats:
+    """Features sit at another SOC on each cell, but full and empty are where they are."""
+    return np.minimum(np.maximum(np.minimum(soc, 1 - soc), 0.0) * 5 + 0.3, 1.0)
+
+
+def hysteresis_std_v(soc: Floats) -> Floats:
+    return HYSTERESIS_STD_V * np.minimum(np.maximum(3 - soc / 0.15, 1.0), 3.0)
+
+
+class Doubt:
+    """What does not depend on the hypothesis is worked out once."""
+
+    def __init__(self, model: CellModel, drives: Floats, readings: Floats, sensors: Sensors) -> None:
+        self._model, self._drives = model, drives
+        self._rate, self._load, self._lag = model.forcing(drives)
+        charge, time_s = drives[:, Col.CHARGE], drives[:, Col.TIME_S]
+        apart = np.abs(charge[:, None] - charge) / 0.9  # in SOC, for a usual cell
+        fine, broad = _matern(apart / FINE_SOC), _matern(apart / BROAD_SOC)
+        error = curve_error(model)
+        # Rounding does not average out where the voltage is still.
+        white = sensors.noise_v**2 / readings + sensors.step_v**2 / 24 + WHITE_V**2
+        gaps = drives[-1, Col.CHARGE_VAR] - drives[:, Col.CHARGE_VAR]
+        drift = sensors.offset_std_c * (time_s[-1] - time_s) / SECONDS_PER_HOUR
+        forgotten = np.exp(-drives[:, Col.SINCE_START_S, None] / TAUS_S) * drives[:, Col.START_DOUBT_C, None]
+
+        self._fixed = error.fine_v**2 * fine + error.broad_v**2 * broad + SENSOR_OFFSET_V**2 + np.diag(white)
+        self._per_resistance = self._resistance_covariance(forgotten, readings)
+        self._per_shift = error.shift_soc**2 * broad
+        self._per_charge = (
+            np.minimum.outer(gaps, gaps) + np.outer(drift, drift) + 0.0003**2 * np.eye(len(gaps))
+        )
+        self._per_charge += _outer(forgotten @ model.lag_weights[1:])
+        self._per_load = model.resistance_doubt**2 * (1 + 0.15 * broad + 0.01 * fine)
+        self._per_load += RESISTANCE_FINE**2 * fine + RESISTANCE_BROAD**2 * broad
+        self._per_lag = model.lag_doubt**2 + LAG_FINE**2 * fine + LAG_BROAD**2 * broad
+
+    def covariance(self, soc: Floats, soh: Floats, slope_v: Floats) -> Floats:
+        """soc and slope_v are (hypotheses, points), and soh is (hypotheses, 1)."""
+        model, drives = self._model, self._drives
+        here = Lookup(soc, soh)
+        resistance_v = here(model.resistance_v)
+        # At the current that calibration saw, it does not matter how the voltage splits into its parts.
+        seen_c = here.along_soc(model.seen_c_rate)
+        ahead = Lookup(soc + (self._lag - seen_c * model.lag_weights.sum()) / soh, soh)
+
+        modes = here.along_soc(model.ocv_modes_v.T)
+        modes += here.along_soc(model.resistance_modes_v.T) * self._load[:, None]
+        modes *= np.interp(soh, SOH_GRID, model.mode_scale)[:, :, None]
+        hysteresis_v = hysteresis_std_v(soc)
+        singles = [
+            LITHIUM_SHARE_STD * model.unseen_ageing * ageing_warp(soc) * slope_v,
+            hysteresis_v * (drives[:, Col.HYSTERESIS] - model.seen_hysteresis),
+            hysteresis_v * drives[:, Col.HYSTERESIS_DOUBT],
+            KINETICS_STD * kinetic_saving_v(here(model.transfer_v), self._rate, model.measured_at_c),
+            FEATURE_LAG_STD * (ahead(model.features_v) - here(model.features_v)),
+        ]
+        factors = np.concatenate([modes, np.stack(singles, axis=-1)], axis=-1)
+        covariance = factors @ factors.transpose(0, 2, 1)
+        covariance += self._fixed
+        scratch = np.empty_like(covariance)
+        for sizes, shape in (
+            (resistance_v.mean(axis=1, keepdims=True), self._per_resistance),
+            (slope_v * away_from_ends(soc), self._per_shift),
+            (slope_v / soh, self._per_charge),
+            (resistance_v * (self._load - seen_c), self._per_load),
+            (ahead(model.lagging_ocv_v) - here(model.lagging_ocv_v), self._per_lag),
+        ):
+            np.multiply(shape, sizes[:, :, None], out=scratch)
+            scratch *= sizes[:, None, :]
+            covariance += scratch
+        return covariance
+
+    def _resistance_covariance(self, forgotten: Floats, readings: Floats) -> Floats:
+        model, drives = self._model, self._drives
+        c_rate, quickest = drives[:, RESPONSE_COLS][:, :2].T
+        responses = warmed_responses(drives, model.temperature_c)
+        warming = np.log(resistance_factor(drives[:, Col.TEMPERATURE_C], model.temperature_c))
+        factors = [ACTIVATION_STD * warming * self._load, forgotten * model.load_weights[1:]]
+        # A step in the current shows the resistance, so it may be anything. Without one, a cell has to
+        # be taken as no further from the calibrated cells than they are from each other.
+        if np.ptp(c_rate) > 0.3 * np.abs(c_rate).max():
+            factors.append(RESISTANCE_STD * (1 + model.unseen_type) * self._load)
+            factors.append((RESPONSE_SHARE_STD * model.load_weights + RESPONSE_STD) * responses)
+        else:
+            unseen = max(model.unseen_cells**2, model.unseen_type)
+            factors.append(max(RESISTANCE_STD_UNSTEPPED, RESISTANCE_STD * unseen) * self._load)
+        stacked = np.column_stack(factors)
+        # Current and voltage are not read at quite the same moment.
+        jitter = CURRENT_JITTER**2 * drives[:, Col.JITTER_C2] / readings
+        return stacked @ stacked.T + np.diag(jitter + (STEP_TIMING * (c_rate - quickest)) ** 2)
+
+
+def _matern(distance: Floats) -> Floats:
+    scaled: Floats = np.sqrt(3.0) * distance
+    return (1 + scaled) * np.exp(-scaled)
+
+
+def _outer(values: Floats) -> Floats:
+    return np.outer(values, values)

@@ -1,0 +1,57 @@
+"""The latest rest, read as the paper reads one, for the circuit values that go out with an estimate."""
+
+from collections import deque
+
+import numpy as np
+
+from relaxtrack.estimation.fused.blocks import Block, Col
+from relaxtrack.estimation.paper.relaxation import fit_relaxation
+from relaxtrack.estimation.types import Floats, RestCurve, Sample
+
+
+class RestReader:
+    def __init__(self, cells: int, rest_s: float) -> None:
+        self._cells, self._rest_s = cells, rest_s
+        self._blocks: deque[Block] = deque(maxlen=16)
+        self._latest: Sample | None = None
+        self._before_drop: Sample | None = None
+        self.clear()
+
+    def clear(self) -> None:
+        self.circuit: Floats = np.full((4, self._cells), np.nan)  # OCV, R1, R2, tau
+        self.curve: RestCurve | None = None
+
+    def observe(self, sample: Sample, closed: Block | None) -> None:
+        latest, self._latest = self._latest, sample
+        if latest is not None and 0 < latest.current_a > 2 * sample.current_a:
+            before = self._before_drop
+            # A ramp drops several times, and the sensor's noise at rest drops all the time.
+            if (
+                before is None
+                or latest.current_a > before.current_a / 2
+                or latest.time_s > before.time_s + 300
+            ):
+                self._before_drop = latest
+        self.add(closed)
+
+    def add(self, block: Block | None) -> None:
+        if block is not None and block.readings:
+            self._blocks.append(block)
+
+    def read(self, start_s: float, noise_v: float) -> None:
+        resting = [block for block in self._blocks if block.drive[Col.TIME_S] > start_s]
+        charging = [block for block in self._blocks if block.drive[Col.TIME_S] <= start_s]
+        before = self._before_drop
+        if len(resting) < 2 or before is None or before.time_s < start_s - 300:
+            return
+        before_v = before.voltages_v
+        for block in reversed(charging[-3:]):
+            before_v = np.where(np.isnan(before_v), block.voltages_v, before_v)
+        time_s = np.array([block.drive[Col.TIME_S] for block in resting]) - start_s
+        voltages_v = np.array([block.voltages_v for block in resting])
+        noise_v /= np.sqrt(resting[-2].readings)
+        fit = fit_relaxation(
+            time_s, voltages_v, before_v, before.current_a, rest_s=self._rest_s, noise_v=noise_v
+        )
+        self.circuit = np.array([fit.ocv_v, fit.r1_ohm, fit.r2_ohm, fit.tau_s])
+        self.curve = RestCurve(time_s, voltages_v, fit.voltage_v(time_s))

@@ -1,0 +1,78 @@
+"""Leaves each cell out in turn and estimates it from part of its own charge."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from relaxtrack.estimation.fused.blocks import Block
+from relaxtrack.estimation.fused.doubt import Sensors
+from relaxtrack.estimation.fused.model import CellModel
+from relaxtrack.estimation.fused.trace import Trace
+from relaxtrack.estimation.fused.verdict import judge
+from relaxtrack.estimation.types import Floats
+from relaxtrack.lab.calibration.ageing import fit_model
+from relaxtrack.lab.calibration.curves import Curves, Dynamics
+from relaxtrack.lab.calibration.sweeps import Sweep
+
+WINDOWS = ((0.2, 0.72), (0.33, 0.8))  # of SOC: charges as owners make them
+MIN_TRIALS = 4
+
+
+@dataclass(frozen=True, slots=True)
+class HeldOut:
+    """Arrays over the trials that gave an answer."""
+
+    true_soh: Floats
+    soh_error: Floats
+    soh_std: Floats
+    soc_error: Floats
+    soc_std: Floats
+    refused: int
+
+    @property
+    def soh_rmse(self) -> float:
+        return float(np.sqrt(np.mean(self.soh_error**2)))
+
+    @property
+    def soc_rmse(self) -> float:
+        return float(np.sqrt(np.mean(self.soc_error**2)))
+
+    @property
+    def spread(self) -> float:
+        """The factor on the error bars that makes them hold. Never below 1: a few cells prove little."""
+        scores = np.abs([self.soh_error / self.soh_std, self.soc_error / self.soc_std])
+        return float(max(1.0, *np.sqrt((scores**2).mean(axis=1)), *np.quantile(scores, 0.95, axis=1) / 1.96))
+
+
+def hold_out(
+    curves: Sequence[Curves], dynamics: Dynamics, progress: Callable[[float], None]
+) -> HeldOut | None:
+    """None with only one cell, or with no charges to try."""
+    cells = sorted({c.sweep.cell for c in curves})
+    if len(cells) < 2:
+        return None
+    trials: list[list[float]] = []
+    for done, cell in enumerate(cells, 1):
+        model = fit_model([c for c in curves if c.sweep.cell != cell], dynamics)
+        own = [c.sweep for c in curves if c.sweep.cell == cell]
+        trials += [trial for sweep in own for window in WINDOWS if (trial := _try(model, sweep, *window))]
+        progress(done / len(cells))
+    answered = np.array([trial for trial in trials if np.isfinite(trial).all()])
+    if len(answered) < MIN_TRIALS:
+        return None
+    true_soh, soh_error, soh_std, soc_error, soc_std = answered.T
+    return HeldOut(true_soh, soh_error, soh_std, soc_error, soc_std, len(trials) - len(answered))
+
+
+def _try(model: CellModel, sweep: Sweep, start_soc: float, end_soc: float) -> list[float] | None:
+    inside = np.flatnonzero(sweep.rising & (sweep.soc >= start_soc) & (sweep.soc <= end_soc))
+    if inside.size < 10 or np.ptp(sweep.soc[inside]) < 0.8 * (end_soc - start_soc):
+        return None
+    trace = Trace()
+    for index in inside:
+        trace.add(Block(sweep.drives[index], sweep.voltage_v[index : index + 1], sweep.readings[index], None))
+    drives, voltages_v, readings = trace.arrays()
+    found = judge(model, drives, voltages_v, readings, Sensors())
+    soc = np.interp(drives[-1, 0], sweep.drives[inside, 0], sweep.soc[inside])
+    return [sweep.soh, found.soh[0] - sweep.soh, found.soh_std[0], found.soc[0] - soc, found.soc_std[0]]
