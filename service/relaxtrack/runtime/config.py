@@ -124,7 +124,7 @@ class MetricsConfig(_Section):
 class LimitsConfig(_Section):
     message_bytes: Whole = Field(default=limits.MAX_MESSAGE_BYTES, ge=256)
     messages_per_s: Whole = Field(default=limits.MAX_MESSAGES_PER_S, ge=1)
-    queue_mb: Positive = 64.0
+    queue_mb: Positive = Field(default=64.0, le=1e6)
 
 
 class HomeAssistantConfig(_Section):
@@ -135,7 +135,7 @@ class HomeAssistantConfig(_Section):
 class RecordingConfig(_Section):
     enabled: bool = False
     folder: FilePath | None = None
-    max_mb: Positive = 500.0
+    max_mb: Positive = Field(default=500.0, le=1e9)
 
 
 class PackConfig(_Section):

@@ -42,7 +42,7 @@ class Driver:
         self.publisher = Publisher(pack, context, self.keeper)
         self._engine = self._new_engine()
         self.state = self._engine.state()
-        self.speaks = False  # whether this instance publishes for the pack
+        self.speaks = True  # false while another instance publishes for the pack
         self.messages = 0
         self.frames = 0
         self.last_frame_s = context.steady()

@@ -27,6 +27,7 @@ class FileLock:
 
     def acquire(self) -> bool:
         """False if another holds it. A folder that takes no lock is no obstacle: the store reports it."""
+        self.release()
         try:
             self.path.parent.mkdir(parents=True, exist_ok=True)
             self._file = self.path.open("ab")

@@ -133,7 +133,7 @@ class Pack:
         elif self._rival and not rival:
             self.log.warning("taking over: the owner, %a, no longer answers", self._rival)
         self._rival = rival
-        if self.owned != self.driver.speaks:
+        if self._context.link and self.owned != self.driver.speaks:
             self._notice()
 
     def _notice(self) -> None:
@@ -197,7 +197,7 @@ class Pack:
 
     async def _take_news(self) -> None:
         self._news = False
-        self.driver.speaks = self.owned
+        self.driver.speaks = self.owned or self._context.link is None
         self._update_inhibit()
         if not self.owned and self.driver.commander.resting:
             await self.driver.abort()

@@ -1,0 +1,298 @@
+"""Whatever fails, the charger is released and what was learned is kept."""
+
+import asyncio
+import contextlib
+import sqlite3
+import threading
+import time
+
+import pytest
+
+from relaxtrack.control.engine import Engine
+from relaxtrack.control.events import Estimated
+from relaxtrack.runtime import commander
+from relaxtrack.runtime import service as service_module
+from relaxtrack.runtime.driver import Driver
+from relaxtrack.runtime.store import PackStore, StoreError, has_intents, read_history
+from tests.support.broker import wait_until
+from tests.support.listener import Listener
+from tests.support.relay import Relay
+from tests.support.service import LivePack, ServiceProcess, ServiceThread, latching, pack, write_config
+
+LATCHING = [pack(charger=latching())]
+
+
+@pytest.fixture
+def live(broker):
+    with LivePack(broker.port) as running:
+        yield running
+
+
+def released(live):
+    return wait_until(lambda: live.actions[-1:] == ["resume"], lambda: f"a resume after {live.actions}")
+
+
+def test_after_kill_9_a_latched_charger_is_released_and_health_is_as_it_was(broker, live, tmp_path):
+    with ServiceProcess(write_config(tmp_path, broker.port, LATCHING)) as service:
+        service.wait_ready()
+        assert "latches" in service.log
+        live.run(until=lambda: live.estimates and live.state["current_a"] > 0)
+        soh = live.state["cells"]["soh"]
+        live.skip_a_day()
+        live.control("estimate")
+        live.run_into_rest()
+        service.kill()
+        wait_until(lambda: live.payloads("bms/status")[-1] == b"offline", "the will")
+        assert live.switched_off
+
+        service.start().wait_ready()
+        released(live)
+        wait_until(lambda: live.state["messages"] == 0)
+        assert live.state["cells"]["soh"] == soh
+        assert None not in soh
+        assert has_intents(service.config.state_dir, "shed")  # until the current is seen
+        live.run(40)
+        wait_until(lambda: not has_intents(service.config.state_dir, "shed"))
+        assert service.metric("pack_owner") == 1
+
+
+def test_sigterm_in_a_pause_releases_the_charger(broker, live, tmp_path):
+    with ServiceProcess(write_config(tmp_path, broker.port, LATCHING)) as service:
+        service.wait_ready()
+        live.run_into_rest()
+        service.process.terminate()
+        released(live)
+        live.send(5)
+        assert service.process.wait(30) == 0
+    assert live.actions == ["pause", "resume"]
+    assert not has_intents(service.config.state_dir, "shed")
+
+
+def test_a_stored_pause_is_released_though_the_charger_has_left_the_config(broker, live, tmp_path):
+    with ServiceProcess(write_config(tmp_path, broker.port, LATCHING)) as service:
+        service.wait_ready()
+        live.run_into_rest()
+    with ServiceThread(write_config(tmp_path, broker.port, [pack(charger={"preset": "none"}, method="dr")])):
+        released(live)
+        live.run(40)
+    assert not live.switched_off
+
+
+def test_the_intent_is_on_disk_before_a_latching_pause_goes_out(broker, live, tmp_path, monkeypatch):
+    write, commands_before_commit = PackStore.write, []
+
+    def slow_write(self, changes):
+        if changes.intents and not commands_before_commit:
+            live.publish("bms/status/marker", b"", qos=1)
+            wait_until(lambda: live.payloads("bms/status/marker"))
+            commands_before_commit.append(list(live.commands))
+        write(self, changes)
+
+    monkeypatch.setattr(PackStore, "write", slow_write)
+    with ServiceThread(write_config(tmp_path, broker.port, LATCHING)) as service:
+        service.wait_ready()
+        live.run(until=lambda: live.commands)
+        assert commands_before_commit == [[]]
+        assert has_intents(service.config.state_dir, "shed")
+        live.control("abort")
+        released(live)
+        live.run(120)
+
+
+def test_a_full_disk_stops_latching_pauses_but_not_leased_ones(broker, live, tmp_path, monkeypatch, caplog):
+    def full(self, changes):
+        raise StoreError("database or disk is full")
+
+    config = write_config(tmp_path, broker.port, [*LATCHING, pack("leased")])
+    with ServiceThread(config) as service, LivePack(broker.port, "leased") as leased:
+        service.wait_ready()
+        monkeypatch.setattr(PackStore, "write", full)
+        live.run(800)
+        leased.run(until=lambda: leased.estimates)
+        assert live.commands == []
+        assert service.metric("pauses_total", pack="shed", outcome="store_failed") >= 1
+        assert service.metric("store_ok") == 0
+        assert "disk is full" in caplog.text
+        monkeypatch.undo()
+    assert len(read_history(service.config.state_dir, "leased").estimates) == 1  # written once there was room
+
+
+def test_a_damaged_store_is_kept_and_estimation_goes_on(broker, live, tmp_path, caplog):
+    (tmp_path / "state").mkdir()
+    (tmp_path / "state" / "shed.sqlite3").write_bytes(b"not a database" * 1000)
+    with ServiceThread(write_config(tmp_path, broker.port)) as service:
+        service.wait_ready()
+        live.run(until=lambda: live.estimates)
+        assert service.metric("store_errors_total", reason="damaged") == 1
+    (kept,) = (tmp_path / "state").glob("*.damaged-*")
+    assert kept.read_bytes() == b"not a database" * 1000
+    assert kept.name in caplog.text
+    assert len(read_history(tmp_path / "state", "shed").estimates) == 1
+
+
+def test_a_changed_cell_count_starts_afresh_and_stays_disabled(broker, live, tmp_path, caplog):
+    with ServiceThread(write_config(tmp_path, broker.port)) as service:
+        service.wait_ready()
+        live.run(until=lambda: live.estimates)
+        live.control("disable")
+        wait_until(lambda: not live.state["enabled"])
+    soh = live.state["cells"]["soh"]
+    for cells, expected in ((4, [None] * 4), (3, soh)):
+        with ServiceThread(write_config(tmp_path, broker.port, [pack(cells=cells)])):
+            wait_until(lambda: live.state["cells"]["soh"] == expected)  # noqa: B023
+            assert not live.state["enabled"]
+    assert "cell count (3 to 4)" in caplog.text
+
+
+def test_a_store_from_a_newer_release_is_refused_untouched(broker, tmp_path):
+    config = write_config(tmp_path, broker.port)
+    with ServiceThread(config) as service:
+        service.wait_ready()
+    path = tmp_path / "state" / "shed.sqlite3"
+    with contextlib.closing(sqlite3.connect(path)) as db:
+        db.execute("PRAGMA user_version = 2")
+    before = path.read_bytes()
+    with ServiceProcess(config) as service:
+        assert service.process.wait(30) == 2
+    assert "schema version 2" in service.log
+    assert path.read_bytes() == before
+
+
+def test_a_broker_restart_in_a_pause_delays_only_the_resume(broker, live, tmp_path):
+    ahead_s = [0.0]
+    with Relay(broker.port) as relay:
+        config = write_config(tmp_path, relay.port, LATCHING)
+        with ServiceThread(config, lambda: time.time() + ahead_s[0]) as service:
+            service.wait_ready()
+            live.run_into_rest()
+            broker.stop()
+            wait_until(lambda: service.metric("broker_connected") == 0 and not live.subscribed.is_set())
+            relay.cut()  # so that the charger is back on the broker before the service is
+            broker.start()
+            ahead_s[0] = 60.0
+            wait_until(lambda: service.metric("pauses_total", outcome="telemetry_silent"))
+            wait_until(lambda: service.get("/readyz")[0] == 503)
+            assert service.get("/healthz")[0] == 200
+            wait_until(live.subscribed.is_set)
+            relay.mend()
+            released(live)
+            service.wait_ready()
+            live.run(10)
+    assert live.actions.count("pause") == 1
+    assert not live.switched_off
+
+
+def test_a_pause_lost_in_a_dead_link_is_never_sent_again(broker, live, tmp_path, monkeypatch):
+    monkeypatch.setattr(commander, "TIMEOUT_S", 0.3)
+    pause = commander.Commander.pause
+
+    async def cut_and_pause(self, event):
+        relay.cut()
+        return await pause(self, event)
+
+    monkeypatch.setattr(commander.Commander, "pause", cut_and_pause)
+    with Relay(broker.port) as relay, ServiceThread(write_config(tmp_path, relay.port)) as service:
+        service.wait_ready()
+        live.send(200)
+        wait_until(lambda: b'"pause"' in relay.swallowed and service.get("/readyz")[0] == 503)
+        relay.mend()
+        service.wait_ready()
+        live.run(until=lambda: live.commands)
+    assert set(live.actions) == {"resume"}
+
+
+def test_an_estimate_made_in_an_outage_is_delivered_after_a_restart(broker, live, tmp_path, monkeypatch):
+    work = Engine.work
+
+    def cut_and_work(self):
+        reported = work(self)
+        if any(isinstance(event, Estimated) for event in reported):
+            relay.cut()
+        return reported
+
+    monkeypatch.setattr(Engine, "work", cut_and_work)
+    with Relay(broker.port) as relay:
+        with ServiceThread(write_config(tmp_path, relay.port)) as service:
+            service.wait_ready()
+            live.run_into_rest()
+            live.send(70)
+            wait_until(lambda: b"shed/estimate" in relay.swallowed)
+            assert service.metric("outbox_estimates") == 1
+            relay.__exit__()
+        assert live.estimates == []
+    with ServiceThread(write_config(tmp_path, broker.port)) as service:
+        wait_until(lambda: live.estimates and service.metric("outbox_estimates") == 0)
+    assert [estimate["cells"]["status"] for estimate in live.estimates] == [["ok"] * 3]
+
+
+def test_a_flood_and_an_exception_elsewhere_do_not_disturb_a_pause(broker, live, tmp_path, monkeypatch):
+    step = Engine.step
+
+    def fragile(self, frame):
+        if frame.temperatures_c is not None and frame.temperatures_c[0] == 13:
+            raise ZeroDivisionError
+        return step(self, frame)
+
+    monkeypatch.setattr(Engine, "step", fragile)
+    packs = [pack(), pack("flooded"), pack("broken", charger=latching("broken"))]
+    config = write_config(tmp_path, broker.port, packs, limits={"messages_per_s": 200})
+    with (
+        ServiceThread(config) as service,
+        LivePack(broker.port, "broken") as broken,
+        Listener(broker.port, "x") as noise,
+    ):
+        service.wait_ready()
+        broken.run_into_rest()
+        live.run_into_rest()
+        broken.publish(
+            "bms/broken/telemetry", {"current_a": 0, "voltages_v": [3.8] * 3, "temperatures_c": [13]}
+        )
+
+        def flood_and_look():
+            for _ in range(600):
+                noise.publish("bms/flooded/telemetry", b"{}")
+            return live.estimates
+
+        live.run(until=flood_and_look)
+        released(broken)
+        broken.run(40)
+        assert service.metric("pauses_total", pack="shed", outcome="completed") == 1
+        assert service.metric("messages_rejected_total", pack="flooded", reason="too_fast") > 0
+        assert service.metric("pack_errors_total", pack="broken") == 1
+        assert broken.state["waiting_for"] == "internal_error"
+
+
+def test_a_stuck_pack_fails_healthz_and_its_charger_is_still_released(broker, live, tmp_path, monkeypatch):
+    monkeypatch.setattr(service_module, "PACK_STUCK_S", 0.2)
+    monkeypatch.setattr(commander, "BACKSTOP_S", -178.0)  # 2 s into the lease
+    freed = threading.Event()
+    with ServiceThread(write_config(tmp_path, broker.port)) as service:
+        service.wait_ready()
+        live.run(until=lambda: live.commands)
+        monkeypatch.setattr(Driver, "step", lambda *_: asyncio.to_thread(freed.wait, 60))
+        live.send()
+        wait_until(lambda: service.get("/healthz") == (503, "stuck or stopped: shed\n"))
+        released(live)
+        freed.set()
+
+
+def test_a_stuck_event_loop_fails_healthz(broker, tmp_path, monkeypatch):
+    monkeypatch.setattr(service_module, "LOOP_STUCK_S", 0.3)
+    freed = threading.Event()
+    with ServiceThread(write_config(tmp_path, broker.port)) as service:
+        service.wait_ready()
+        service.loop.call_soon_threadsafe(freed.wait, 60)
+        wait_until(lambda: service.get("/healthz") == (503, "the event loop is stuck\n"))
+        freed.set()
+        wait_until(lambda: service.get("/healthz")[0] == 200)
+
+
+def test_silence_is_timed_on_the_injected_clock(broker, live, tmp_path):
+    ahead_s = [0.0]
+    with ServiceThread(write_config(tmp_path, broker.port), lambda: time.time() + ahead_s[0]) as service:
+        service.wait_ready()
+        live.run_into_rest()
+        ahead_s[0] = 3600.0
+        released(live)
+        assert service.metric("pack_last_frame_age_seconds") >= 3600
+        assert service.metric("pack_fault", reason="telemetry_silent") == 1
