@@ -1,7 +1,7 @@
 """Equipment as owners combine it, with the config that they would write for it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from tests.support.standins import chargers, monitors
 
@@ -15,7 +15,7 @@ class Setup:
     source: dict
     charger: dict
     cells: int = 8
-    pack: dict | None = None  # further keys of the pack
+    pack: dict = field(default_factory=dict)  # further keys of the pack
 
 
 def _both(preset, prefix):
@@ -72,6 +72,7 @@ SETUPS = {
         lambda: [monitors.Ovms(), chargers.Evcc()],
         {"preset": "ovms", "prefix": "ovms/me/car"},
         {"preset": "evcc"},
+        pack={"silence_s": 150, "stop_timeout_s": 120},
     ),
     "custom": Setup("OpenDTU", 5, 1, lambda: [monitors.OpenDtu(), chargers.OpenEvse()], OPEN_DTU, OPEN_EVSE),
     "observe": Setup(

@@ -1,0 +1,91 @@
+"""relaxtrack init"""
+
+import argparse
+import os
+import shlex
+import tomllib
+from pathlib import Path
+
+from relaxtrack.cli.logs import amp_hours
+from relaxtrack.errors import InputError
+from relaxtrack.lab.starter import PREFIXES, Choices, starter_config
+from relaxtrack.runtime.config import parse_config
+from relaxtrack.runtime.profiles import builtin_names, load_profile
+from relaxtrack.wire.equipment.presets import CHARGERS, SOURCES
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--preset", choices=["native", *SOURCES], default="native", help="your monitor (default: native)")
+    add("--prefix", help="what its topics begin with, such as jk-bms")
+    add("--cells", type=int, required=True, help="cells in series")
+    add("--profile", required=True, help=f"a profile file, or one of {', '.join(builtin_names())}")
+    add("--capacity-ah", type=amp_hours, help="of one series cell or parallel group, when new")
+    add(
+        "--charger",
+        choices=["native", "none", *CHARGERS],
+        help="what pauses the charge (default: the monitor if it can, else none)",
+    )
+    add("--charger-prefix", help="what the charger's topics begin with, if it is another device")
+    add("--pack", default="pack", metavar="ID", help="a name for the pack (default: pack)")
+    add("--host", default="127.0.0.1", help="the MQTT broker (default: 127.0.0.1)")
+    add("--port", type=int, default=1883, help="its port (default: 1883)")
+    add("--out", default="relaxtrack.toml", metavar="FILE", help="- for stdout (default: relaxtrack.toml)")
+    add("--force", action="store_true", help="overwrite the file if it exists")
+
+
+def run(args: argparse.Namespace) -> int:
+    out = Path(args.out)
+    text = starter_config(_choices(args, out.parent))
+    try:
+        parse_config(tomllib.loads(text.encode().decode()), out.parent)
+    except (UnicodeError, tomllib.TOMLDecodeError):
+        raise InputError("an argument holds characters that a config cannot") from None
+    if args.out == "-":
+        print(text, end="")
+        return 0
+    try:
+        with out.open("w" if args.force else "x", encoding="utf-8") as file:
+            file.write(text)
+    except FileExistsError:
+        raise InputError(f"{out} exists: choose another --out, or overwrite it with --force") from None
+    except OSError as error:
+        raise InputError(f"cannot write {out}: {error.strerror}") from None
+    print(f"Wrote {out}. Next: relaxtrack check --config {shlex.quote(str(out))}")
+    return 0
+
+
+def _choices(args: argparse.Namespace, folder: Path) -> Choices:
+    can_pause = args.preset == "native" or (args.preset in CHARGERS and args.preset != "custom")
+    charger = args.charger or (args.preset if can_pause else "none")
+    charger_prefix = args.charger_prefix or (args.prefix if charger == args.preset else None)
+    for flag, preset, prefix, presets in (
+        ("--prefix", args.preset, args.prefix, SOURCES),
+        ("--charger-prefix", charger, charger_prefix, CHARGERS),
+    ):
+        if preset in PREFIXES and not (prefix or presets[preset].get("prefix")):
+            raise InputError(f"{preset} needs {flag}: {PREFIXES[preset]}")
+        if prefix and preset not in presets:
+            raise InputError(f"{preset} takes no {flag}: name your equipment's preset")
+    return Choices(
+        pack_id=args.pack,
+        cells=args.cells,
+        profile=_profile(args.profile, args.capacity_ah, folder),
+        capacity_ah=args.capacity_ah,
+        source=args.preset,
+        source_prefix=args.prefix,
+        charger=charger,
+        charger_prefix=charger_prefix,
+        host=args.host,
+        port=args.port,
+    )
+
+
+def _profile(name: str, capacity_ah: float | None, folder: Path) -> str:
+    """As the config must name it: its paths start from its own folder."""
+    load_profile(name, capacity_ah)
+    if name.lower() not in builtin_names():
+        return name if Path(name).is_absolute() else os.path.relpath(name, folder)
+    if capacity_ah is None:
+        raise InputError(f"the built-in profile {name} needs --capacity-ah: health is measured against it")
+    return name

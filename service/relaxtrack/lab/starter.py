@@ -1,0 +1,128 @@
+"""A commented config to start from."""
+
+import json
+import textwrap
+from dataclasses import dataclass
+from typing import Any
+
+from relaxtrack.wire.equipment.config import ChargerConfig
+from relaxtrack.wire.equipment.presets import CHARGERS, SOURCES
+
+PREFIXES = {
+    "esphome": "the node's topic_prefix, by default its name",
+    "batmon": "the battery's alias, with _ for each space or hyphen",
+    "victron": "the VRM portal ID",
+    "battery-emulator": "the emulator's host name",
+    "diybms": "the MQTT topic set in the controller",
+    "ovms": "ovms/USER/VEHICLE",
+    "evcc": "evcc's root topic",
+    "evcc-battery": "evcc's root topic",
+    "tasmota": "the device's Topic",
+}
+OVMS_PATIENCE = {"silence_s": 150, "stop_timeout_s": 120}
+_SOURCE_NOTES = {
+    "native": "Your monitor publishes JSON to bms/ID/telemetry: see docs/mqtt.md.",
+    "esphome": "If your sensors' names begin with the node's, add device = \"NAME_\".",
+    "batmon": "If invert_current is off in batmon, add current.sign = -1.",
+    "victron": 'If the battery\'s device instance is not 1, add device = "INSTANCE".',
+    "battery-emulator": 'Turn on the sending of all cell voltages. For a second battery add device = "_2".',
+    "diybms": 'This reads bank 0 and the shunt at address 90. For another bank add device = "BANK".',
+    "ovms": "Set OVMS's update interval for an awake car to 10 s if you can, so that a pause has readings.",
+    "custom": "Replace these topics. {n} is the cell's number; docs/equipment.md has path, scale and sign.",
+}
+_CHARGER_NOTES = {
+    "native": "Your charger obeys bms/ID/charger/command: see docs/mqtt.md.",
+    "none": "Nothing is commanded. Rests that happen anyway are used.",
+    "esphome": 'The BMS\'s "charging" switch. docs/quickstart.md shows how to make the pause end by itself.',
+    "batmon": "The BMS's charge switch.",
+    "victron": "DVCC's charge current limit goes to 0 and back. DVCC must be on.",
+    "battery-emulator": "Limits of 0 A that expire by themselves.",
+    "evcc": 'Loadpoint 1 goes to "off" and back. For another add device = "NUMBER".',
+    "evcc-battery": "Holds the home battery's charge; evcc lets go a minute after we stop asking.",
+    "tasmota": 'Relay 1 opens on a timer and closes by itself. For another add device = "NUMBER".',
+    "custom": "Replace these topics and payloads. Put {lease_s} in the pause if your charger can time it.",
+}
+_LATCH_NOTE = (
+    "This pause LATCHES: if this host dies during one, charging stays off until the service is back."
+)
+_CUSTOM_SOURCE = {"voltage.topic": "my-bms/cell/{n}/voltage", "current.topic": "my-bms/current"}
+_CUSTOM_CHARGER = {
+    "pause.topic": "my-charger/set",
+    "pause.payload": "OFF",
+    "resume.topic": "my-charger/set",
+    "resume.payload": "ON",
+}
+
+
+@dataclass(frozen=True, slots=True)
+class Choices:
+    pack_id: str
+    cells: int
+    profile: str
+    capacity_ah: float | None
+    source: str
+    source_prefix: str | None
+    charger: str
+    charger_prefix: str | None
+    host: str
+    port: int
+
+
+def starter_config(choices: Choices) -> str:
+    lines = [
+        "# Try it with `relaxtrack check --config FILE`, then run `relaxtrack serve --config FILE`.",
+        "# Paths start from this file's folder. docs/configuration.md lists every key.",
+        "",
+        _line("state_dir", "state", "health history and what has been learned"),
+        "",
+        "[mqtt]",
+        _line("host", choices.host),
+        _line("port", choices.port),
+        "# " + _line("username", "relaxtrack", "with the password in RELAXTRACK_MQTT__PASSWORD"),
+        "",
+        "[home_assistant]",
+        _line("discovery", False, "true adds the pack as a device"),
+        "",
+        "[[packs]]",
+        _line("id", choices.pack_id, "names the pack in topics and metrics"),
+        _line("cells", choices.cells, "in series"),
+        _line(
+            "profile", choices.profile, "from `relaxtrack profiles`, or a file from `relaxtrack calibrate`"
+        ),
+    ]
+    if choices.capacity_ah is not None:
+        lines.append(_line("capacity_ah", choices.capacity_ah, "of one series cell or parallel group, new"))
+    if choices.source == "ovms":
+        lines += [
+            _line(key, seconds, "a car that is not charging reports once a minute")
+            for key, seconds in OVMS_PATIENCE.items()
+        ]
+    lines += _table("source", choices.source, choices.source_prefix, _SOURCE_NOTES[choices.source])
+    lines += _table("charger", choices.charger, choices.charger_prefix, _charger_note(choices.charger))
+    return "\n".join([*lines, ""])
+
+
+def _charger_note(preset: str) -> str:
+    latches = preset == "custom" or (preset in CHARGERS and ChargerConfig(preset=preset, prefix="x").latches)
+    return f"{_CHARGER_NOTES[preset]} {_LATCH_NOTE}" if latches else _CHARGER_NOTES[preset]
+
+
+def _table(name: str, preset: str, prefix: str | None, note: str) -> list[str]:
+    presets, custom = (SOURCES, _CUSTOM_SOURCE) if name == "source" else (CHARGERS, _CUSTOM_CHARGER)
+    lines = [
+        "",
+        *(f"# {line}" for line in textwrap.wrap(note, 98)),
+        f"[packs.{name}]",
+        _line("preset", preset),
+    ]
+    if prefix := prefix or presets.get(preset, {}).get("prefix"):
+        lines.append(_line("prefix", prefix, PREFIXES.get(preset, "")))
+    if preset == "custom":
+        lines += [_line(key, value) for key, value in custom.items()]
+    return lines
+
+
+def _line(key: str, value: Any, comment: str = "") -> str:
+    # JSON's strings, numbers and booleans are TOML's too.
+    setting = f"{key} = {json.dumps(value, ensure_ascii=False)}"
+    return f"{setting:<26}  # {comment}" if comment else setting

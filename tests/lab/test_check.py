@@ -1,0 +1,154 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from relaxtrack.lab.check import diagnose
+from relaxtrack.lab.check_listen import Heard
+from relaxtrack.lab.plant import CellModel, Plant, Sensor
+from relaxtrack.runtime.config import parse_config
+from relaxtrack.runtime.profiles import load_profile
+from tests.support.standins.bench import Bench, Device, Out
+from tests.support.standins.monitors import BatteryEmulator, Esphome
+from tests.support.standins.setups import OPEN_DTU, SETUPS
+
+ESPHOME = {"preset": "esphome", "prefix": "jk-bms"}
+
+
+class Native(Device):
+    def __init__(self, by_cell=False, amps=1, **changes):
+        self.by_cell, self.amps, self.changes = by_cell, amps, changes
+
+    def step(self, second, readings):
+        now = readings[-1]
+        shared = {"time_s": now.time_s, "current_a": self.amps * now.current_a}
+        if not self.by_cell:
+            whole = shared | {"voltages_v": now.voltages_v.tolist()} | self.changes
+            return [Out("bms/p/telemetry", json.dumps(whole))]
+        return [
+            Out(f"bms/p/cell/{n}/telemetry", json.dumps(shared | {"voltage_v": volts}))
+            for n, volts in enumerate(now.voltages_v, 1)
+        ]
+
+
+class Without(Device):
+    def __init__(self, device, word):
+        self.device, self.word = device, word
+
+    def step(self, second, readings):
+        return [out for out in self.device.step(second, readings) if self.word not in out.topic]
+
+
+def check(devices, real_cells=8, chemistry="nmc811", idle_s=0, step_v=0.001, soc=0.5, **pack):
+    """The findings by subject, the worst of each."""
+    pack = {"id": "p", "cells": real_cells, "profile": chemistry, "capacity_ah": 100, **pack}
+    config = parse_config({"packs": [pack]}, Path())
+    heard = Heard(config, config.pack(), load_profile(pack["profile"], pack["capacity_ah"]))
+    model = CellModel.typical(load_profile(chemistry).ocv_v, 100.0)
+    plant = Plant(model, np.linspace(0.8, 1, real_cells), soc, sensor=Sensor(step_v=step_v))
+    bench, survey = Bench(plant, devices, idle_s=idle_s), {}
+
+    def deliver(outs, retained=False):
+        for out in outs:
+            survey[out.topic] = payload = out.payload.encode()
+            if receive := heard.receivers.get(out.topic, "/cell/" in out.topic and heard.telemetry):
+                receive(out.topic, payload, retained, bench.second)
+
+    deliver(bench.leftovers(), retained=True)
+    while not heard.done(bench.second):
+        deliver(bench.step())
+        for ask in heard.requests(bench.second):
+            deliver(bench.hear(ask.topic, ask.payload.decode()))
+    assert all(topic.startswith("R/") for topic, _ in bench.heard)
+    findings = diagnose(heard, survey)
+    assert all(finding.fix for finding in findings if finding.level != "ok")
+    return {f.subject: f for f in sorted(findings, key=lambda f: ["ok", "warning", "problem"].index(f.level))}
+
+
+def problems(findings):
+    return {subject: f"{f.text} | {f.fix}" for subject, f in findings.items() if f.level == "problem"}
+
+
+@pytest.mark.parametrize("name", SETUPS)
+def test_a_good_set_up_is_measured_and_passes(name):
+    setup = SETUPS[name]
+    found = check(setup.devices(), setup.cells, source=setup.source, charger=setup.charger, **setup.pack)
+    assert problems(found) == {}
+    assert found["cells"].text == f"{setup.cells} of {setup.cells} found"
+    assert found["period"].text.startswith(f"{setup.period_s} s")
+    assert found["resolution"].text == f"{setup.step_mv} mV"
+    assert "the sign is right" in found["current"].text
+    assert "points" in found["accuracy"].text
+    assert ("latches" in found["charger"].text) == (
+        name in ("esphome", "esphome-daly", "batmon", "victron", "ovms", "custom")
+    )
+
+
+@pytest.mark.parametrize("by_cell", [False, True])
+def test_native_telemetry(by_cell):
+    found = check([Native(by_cell)], step_v=0)
+    assert problems(found) == {}
+    assert (found["period"].text, found["resolution"].text) == ("1 s", "finer than 0.1 mV")
+
+
+@pytest.mark.parametrize(
+    ("devices", "keys", "subject", "fix"),
+    [
+        ([Esphome()], {"source": ESPHOME | {"current": {"sign": -1}}}, "current", "current.sign = 1"),
+        ([Native(amps=-1)], {"idle_s": 15}, "current", "charging as positive"),
+        ([Native(amps=1000)], {}, "current", "mA"),
+        ([Without(Esphome(), "current")], {"source": ESPHOME}, "current", "jk-bms/sensor/current/state"),
+        ([Esphome()], {"source": ESPHOME, "cells": 6}, "cells", "set cells = 8"),
+        ([Esphome()], {"source": ESPHOME, "cells": 12}, "cells", "set cells = 8"),
+        ([Native()], {"cells": 6}, "cells", "set cells = 8"),
+        (
+            [BatteryEmulator()],
+            {"source": SETUPS["battery-emulator"].source, "cells": 9},
+            "cells",
+            "cells = 8",
+        ),
+        ([Without(Esphome(), "voltage_3")], {"source": ESPHOME}, "cells", "cell_voltage_3/state"),
+        (
+            [Without(BatteryEmulator(), "spec_data")],
+            {"source": SETUPS["battery-emulator"].source},
+            "cells",
+            "turn on the sending",
+        ),
+        ([Esphome("shed")], {"source": ESPHOME}, "topics", 'preset = "esphome", prefix = "shed"'),
+        ([Esphome(named="jk-bms_")], {"source": ESPHOME}, "topics", 'device = "jk-bms_"'),
+        (SETUPS["diybms"].devices(), {}, "topics", 'preset = "diybms", prefix = "emon/diybms"'),
+        ([Esphome(period_s=999)], {"source": ESPHOME}, "topics", "only retained values"),
+        ([], {}, "topics", "bms/p/telemetry"),
+        ([Esphome()], {"source": ESPHOME, "profile": "lfp", "soc": 0.8}, "profile", "choose another"),
+        (
+            SETUPS["custom"].devices(),
+            {"source": OPEN_DTU | {"voltage": {"topic": OPEN_DTU["voltage"]["topic"]}}},
+            "profile",
+            "voltage.scale = 0.001",
+        ),
+        (
+            SETUPS["ovms"].devices(),
+            {"source": SETUPS["ovms"].source, "charger": {"preset": "evcc", "device": 2}},
+            "charger",
+            'preset = "evcc", prefix = "evcc"',
+        ),
+    ],
+)
+def test_each_problem_comes_with_its_fix(devices, keys, subject, fix):
+    found = problems(check(devices, **keys))
+    assert list(found) == [subject]
+    assert fix in found[subject]
+
+
+def test_a_bad_message_is_quoted():
+    assert "voltages_v" in problems(check([Native(voltages_v="3.8")]))["messages"]
+
+
+def test_warnings():
+    assert "at rest" in check([Native()], idle_s=999)["current"].text
+    assert "10 mV is coarse" in check([Native()], step_v=0.01)["resolution"].text
+    assert "lfp" in check([Native()], chemistry="lfp", profile="nmc811")["profile"].fix
+    assert "silence_s" in check(SETUPS["ovms"].devices(), source=SETUPS["ovms"].source)["period"].fix
+    renamed = check([Esphome(named="jk_")], source=ESPHOME | {"device": "jk_"}, charger=ESPHOME)
+    assert renamed["charger"].level == "warning"
