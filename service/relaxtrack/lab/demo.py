@@ -25,7 +25,7 @@ from relaxtrack.runtime.service import Service
 
 CAPACITY_AH = 5.0
 SOH = np.array([0.95, 0.93, 0.97, 0.94, 0.96, 0.92, 0.95, 0.82, 0.94, 0.98, 0.93, 0.96])
-SPEED = 300.0
+SPEED, PAUSE_SPEED = 400.0, 40.0  # slowly enough to watch a pause
 # What the anode and the cathode lose for each part of lithium lost. No two cells age alike.
 CALIBRATION_CELLS = ((0.3, 0.4), (0.5, 0.6), (0.7, 0.45))
 CALIBRATION_SOH = (1.0, 0.89, 0.78)
@@ -66,7 +66,9 @@ def demo_pack(config: Config, end_by_s: float | None) -> SimulatedPack:
         frames = cycle(rig, dt_s)
     else:
         frames = itertools.takewhile(lambda _: time.monotonic() < end_by_s, _tour(rig, dt_s))
-    return SimulatedPack(rig, frames, config.topics(config.pack()), SPEED)
+    pack = SimulatedPack(rig, frames, config.topics(config.pack()), SPEED)
+    pack.pause_speed = PAUSE_SPEED
+    return pack
 
 
 def _tour(rig: Rig, dt_s: float) -> Iterator[Frame]:

@@ -64,8 +64,15 @@ class DemoView:
             self._cells(),
             *((Text(), *self._story) if story else ()),
         ]
-        title = "[bold]relaxtrack demo[/]: a [yellow]simulated[/] pack, the real service"
-        return Panel(Group(*parts), title=title, box=box.ROUNDED, border_style="dim", width=80)
+        title = "[not dim][bold]relaxtrack demo[/]: a [yellow]simulated[/] pack, the real service"
+        return Panel(
+            Group(*parts),
+            title=title,
+            subtitle="SOH with its 95 % interval",
+            box=box.ROUNDED,
+            border_style="dim",
+            width=80,
+        )
 
     def verdict(self) -> str:
         plant, summary = self._pack.rig.plant, self._pack.state.get("summary", {})
@@ -102,15 +109,15 @@ class DemoView:
         heading = Table.grid(expand=True)
         heading.add_column()
         heading.add_column(justify="right")
-        reading = "" if current_a is None else f"{current_a:+.1f} A   "
+        reading = "" if current_a is None else f"{current_a:+z.1f} A   "
         heading.add_row(Text(" > ", "dim").join(phases), f"{reading}{self._clock()} h")
         return heading
 
     def _cells(self) -> Table:
         table = Table(box=None, padding=(0, 1, 0, 0), pad_edge=False, expand=True)
         scale = f"{'75':<8}{'85':<8}{'95':<6}105"
-        for name in ("cell", "volts", "", "SOC %", "true", scale, "SOH % (95 %)", "true"):
-            table.add_column(name, justify="right", no_wrap=True)
+        for name in ("cell", "volts", "", "SOC %", "true", scale, "SOH %", "true"):
+            table.add_column(name, justify="right", no_wrap=True, min_width=12 if name == "SOH %" else None)
         columns = (self._column(name) for name in ("voltage_v", "soc", "soh", "soh_std"))
         rows = zip(*columns, self._pack.true_soc, self._pack.rig.plant.soh, strict=True)
         weak = self._pack.state.get("summary", {}).get("health_outliers", [])

@@ -33,6 +33,7 @@ FADE_PER_CYCLE, WORN_OUT_SOH = 0.005, 0.7  # each cycle adds this share to what 
 FIRST_REST_S, REST_S = 120.0, 900.0
 MAX_LEAD_S = 20.0  # of simulated time over the service, so that its commands do not land late
 PATIENCE_S = 5.0  # after which the service is taken to be away
+BURST_S = 0.02  # time lost in waiting is made up only this far
 RETRY_S = 1.0
 
 
@@ -81,7 +82,7 @@ class SimulatedPack:
         self._seen_s = rig.plant.time_s
         self._answering = False
         self._news = asyncio.Event()
-        self.patience_s = PATIENCE_S
+        self.patience_s, self.pause_speed = PATIENCE_S, speed
 
     def routes(self) -> dict[str, Callable[[str, bytes, bool], None]]:
         return {self.topics.command: self._on_command, self.topics.state: self._on_state}
@@ -96,8 +97,8 @@ class SimulatedPack:
                 return await self._catch_up(plant.time_s)
             self._sent.append((frame.time_s, plant.soc))
             await link.publish(Publish(self.topics.telemetry, encode(telemetry_payload(frame)), qos=0))
-            # Time lost in waiting is not made up in a burst.
-            due_s = max(due_s + (plant.time_s - before_s) / self._speed, time.monotonic() - 0.02)
+            speed = self.pause_speed if self.rig.paused else self._speed
+            due_s = max(due_s + (plant.time_s - before_s) / speed, time.monotonic() - BURST_S)
             if (wait_s := due_s - time.monotonic()) > 0.001:
                 await link.wait(wait_s)
 

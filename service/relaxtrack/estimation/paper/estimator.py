@@ -8,7 +8,7 @@ from relaxtrack.estimation.paper.iteration import iterate
 from relaxtrack.estimation.paper.pause import PauseReading, compensate_dr
 from relaxtrack.estimation.paper.surface import OcvSurface
 from relaxtrack.estimation.paper.uncertainty import rest_error_v, soc_with_std, soh_std
-from relaxtrack.estimation.paper.window import MAX_SOH_STD, Window
+from relaxtrack.estimation.paper.window import Window
 from relaxtrack.estimation.types import OK, Bools, Floats, Ints
 
 # From best to worst. A cell that fails at both pauses reports the one that got further.
@@ -16,6 +16,7 @@ STATUSES = (OK, "below_range", "uninformative", "not_converged", "misfit", "outs
 GOOD, BELOW_RANGE, UNINFORMATIVE, NOT_CONVERGED, MISFIT, OUTSIDE_WINDOW, NO_DATA = range(len(STATUSES))
 
 WINDOW_MARGIN_SOC = 0.03
+MAX_SOH_STD = 0.15  # above the window's own limit, so that a pause taken in it gives figures
 WORN_OUT_SOH = 0.7
 IMPLAUSIBLE_GAIN = 0.4  # in SOH, over the newest calibrated cell
 CURRENT_GAIN_ERROR = 0.005
