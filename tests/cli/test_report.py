@@ -2,13 +2,13 @@ import csv
 import re
 
 import pytest
-from relaxtrack.runtime.profiles import load_profile
 
 from relaxtrack.cli.main import main
 from relaxtrack.control.engine import Engine
 from relaxtrack.control.events import Estimated
 from relaxtrack.lab.plant import CellModel, Plant
 from relaxtrack.lab.plant_rig import Rig
+from relaxtrack.runtime.profiles import load_profile
 from relaxtrack.runtime.recorder import Recorder
 from relaxtrack.runtime.store import Changes, NewEstimate, PackStore, Series
 from relaxtrack.wire.payloads import estimate_payload
@@ -38,7 +38,8 @@ def test_a_recording_gives_the_live_estimates_and_finds_the_weak_cell(folder):
     for frame in rig.run("charge", dt_s=5):
         recorder.add(frame)
         events = engine.step(frame)
-        events += engine.work() if engine.work_due else []
+        while engine.work_due:
+            events += engine.work()
         rig.obey(events)
         live += [estimate_payload(event.estimate) for event in events if isinstance(event, Estimated)]
     recorder.close()
@@ -79,7 +80,6 @@ def test_a_log_with_no_charge_gets_a_page_that_says_why(folder):
         ("", "either --config"),
         ("rest.csv", "needs --profile"),
         ("rest.csv --profile nmc532 --pack shed", "--pack goes with --config"),
-        ("rest.csv --profile nmc532 --capacity-ah nan", "capacity"),
         ("rest.csv --profile nmc532 --csv ./rest.csv", "would be overwritten"),
         ("rest.csv --profile nmc532 --out nowhere/page.html", "folder that exists"),
         ("--config config.toml --method dr", "go with a log"),

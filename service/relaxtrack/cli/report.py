@@ -5,7 +5,7 @@ import time
 from pathlib import Path
 from typing import get_args
 
-from relaxtrack.cli.logs import add_log_arguments, open_log, progress_bar
+from relaxtrack.cli.logs import add_log_arguments, amp_hours, open_log, progress_bar
 from relaxtrack.control.settings import EngineSettings
 from relaxtrack.errors import InputError, RunError
 from relaxtrack.estimation.types import GaugeSettings, Method
@@ -30,7 +30,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     log.add_argument("--profile", metavar="P", help="a profile file, or a built-in's name")
     log.add_argument(
-        "--capacity-ah", metavar="X", type=float, help="of a new cell, in place of the profile's"
+        "--capacity-ah", metavar="X", type=amp_hours, help="of a new cell, in place of the profile's"
     )
     log.add_argument("--method", choices=get_args(Method))
     add_log_arguments(parser)

@@ -1,4 +1,5 @@
 import re
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -33,8 +34,18 @@ GOOD = [0.95, 0.96, 0.94, 0.95]
         ),
         (
             record(estimate([0.95] * 3), soc=[0.7, 0.5, 0.7]),
-            ["watch .*out of balance, which costs about 9.5 Ah"],
+            ["watch .*out of balance, which costs about 19 %"],
         ),
+        (
+            record(
+                estimate([0.95] * 2),
+                soc=[0.7, 0],
+                faults=("voltage_frozen",),
+                cell_faults=(None, "voltage_frozen"),
+            ),
+            ["act Fault on cell 2"],
+        ),
+        (replace(record(estimate(GOOD)), faults={"voltage_frozen": (2,)}), ["watch Earlier fault on cell 2"]),
         (record(estimate(GOOD), days_later=60), ["watch The newest estimate is 60 days old"]),
         (record(estimate(GOOD), simulated=True), ["fine ", "watch The profile is of a simulated cell"]),
         (
@@ -52,6 +63,12 @@ def test_advice_claims_only_what_the_bars_support(report, expected):
     assert len(found) == len(expected), found
     for text, pattern in zip(found, expected, strict=True):
         assert re.match(pattern, text), text
+
+
+def test_a_cell_whose_health_jumped_is_named():
+    report = record(estimate(GOOD))
+    report.state["summary"]["changed_cells"] = [4]
+    assert [each.finding for each in advise(report, None)] == ["Health has jumped: cell 4."]
 
 
 def test_long_lists_of_cells_are_cut_short():

@@ -23,6 +23,10 @@ STATUSES = {
     "no_data": "There were too few usable readings. Check the monitor's channel and the sense wire.",
     "uninformative": f"The voltage changed too little to tell health, as is usual for LFP. {LONGER_CHARGE}",
     "misfit": "The voltages do not fit the profile. Check the chemistry, capacity and current scale.",
+    "above_range": "It seems to hold far more than a new cell. Check the capacity and the current scale.",
+    "too_little_charge": f"The charge was too short to tell. {LONGER_CHARGE}",
+    "current_too_high": "The charge was faster than the profile covers. Charge more slowly once.",
+    "no_deep_cycle": "Only a deep cycle can measure it: discharge to empty, then charge to full.",
     "outside_window": f"The pause fell where voltage says little about health. {LONGER_CHARGE}",
     "not_converged": f"The method found no single answer. {LONGER_CHARGE}",
 }
@@ -73,10 +77,12 @@ def _marked(record: Record, key: str) -> Bools:
 def _faults(record: Record) -> Iterator[Advice]:
     for reason, cells in record.faults.items():
         where = f" on {name_cells(cells, record.cells)}" if cells and record.cells > 1 else ""
-        finding = f"Fault{where}: {reason.replace('_', ' ')}."
+        active = reason in record.state.get("faults", [])
+        finding = f"{'Fault' if active else 'Earlier fault'}{where}: {reason.replace('_', ' ')}."
         if rule := FAULTS.get(reason):
             text = f"{rule.meaning} {rule.advice}".replace("`", "")
-            yield Advice("watch" if rule.effect is Effect.REPORT else "act", finding, text)
+            minor = rule.effect is Effect.REPORT or (rule.effect is Effect.CELL and not active)
+            yield Advice("watch" if minor else "act", finding, text)
         else:
             yield Advice("watch", finding, "The service's log says more.")
 
@@ -134,6 +140,12 @@ def _fall(trend: Trend | None) -> Iterator[Advice]:
 
 
 def _pack(record: Record) -> Iterator[Advice]:
+    if (changed := _marked(record, "changed_cells")).any():
+        yield Advice(
+            "act",
+            f"Health has jumped: {_named(changed)}.",
+            "If you replaced it, send the reset action on the control topic. If not, it may be failing.",
+        )
     if (resistive := _marked(record, "resistance_outliers")).any():
         yield Advice(
             "watch",
@@ -141,10 +153,11 @@ def _pack(record: Record) -> Iterator[Advice]:
             "A loose or corroded joint looks just like this, and gets hot. Check the joints first.",
         )
     gain_ah = record.summary.get("balancing_gain_ah") or 0.0
-    if gain_ah > record.capacity_ah * max(WORTH_BALANCING, np.nan_to_num(record.interval("soc")).mean()):
+    share = gain_ah / record.capacity_ah
+    if record.cells_sound and share > max(WORTH_BALANCING, np.nan_to_num(record.interval("soc")).mean()):
         yield Advice(
             "watch",
-            f"The cells are out of balance, which costs about {gain_ah:.2g} Ah.",
+            f"The cells are out of balance, which costs about {100 * share:.0f} % of a new cell's capacity.",
             "Charge to full and leave the balancer time to work.",
         )
 

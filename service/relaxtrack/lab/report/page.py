@@ -88,7 +88,11 @@ def _cell_rows(record: Record, axis: charts.Axis | None) -> list[CellRow]:
     for cell in record.ranking():
         bar = tuple(axis.place(ends[cell]).tolist()) if axis and np.isfinite(ends[cell]).all() else ()
         remarks = [] if status[cell] == OK else [status[cell]]
-        remarks += [reason for reason, cells in record.faults.items() if cell + 1 in cells]
+        remarks += [
+            reason
+            for reason, cells in record.faults.items()
+            if cell + 1 in cells and len(cells) < record.cells
+        ]
         health, health_interval, charge, charge_interval, resistance = (column[cell] for column in columns)
         remark = ", ".join(remarks).replace("_", " ")
         flagged = cell + 1 in outliers

@@ -3,17 +3,16 @@
 import datetime as dt
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
+from relaxtrack.control.faults import FAULTS, Effect
 from relaxtrack.estimation.profile import Profile
 from relaxtrack.estimation.types import Floats, from_json
+from relaxtrack.lab.analyze import Analysis
 from relaxtrack.runtime.store import History
 from relaxtrack.wire.payloads import estimate_payload, rest_payload, state_payload
-
-if TYPE_CHECKING:
-    from relaxtrack.lab.analyze import Analysis
 
 Json: TypeAlias = dict[str, Any]
 
@@ -52,6 +51,12 @@ class Record:
     def summary(self) -> Json:
         return dict(self.state.get("summary", {}))
 
+    @property
+    def cells_sound(self) -> bool:
+        """One faulty channel is enough to spoil a figure for the whole string."""
+        reasons = self.state.get("cells", {}).get("fault", [])
+        return all(reason not in FAULTS or FAULTS[reason].effect is Effect.REPORT for reason in reasons)
+
     def ranking(self) -> list[int]:
         """Cell indexes, weakest first: those too far gone for a figure, the measured, then the unknown."""
         soh = np.where(np.array(self.status) == "below_range", -np.inf, self.now("soh"))
@@ -82,7 +87,7 @@ def from_store(pack_id: str, history: History, now_s: float, *, simulated_profil
     )
 
 
-def from_analysis(name: str, analysis: "Analysis", profile: Profile, notes: tuple[str, ...] = ()) -> Record:
+def from_analysis(name: str, analysis: Analysis, profile: Profile, notes: tuple[str, ...] = ()) -> Record:
     estimates = [estimate_payload(estimate) for estimate in analysis.estimates]
     for payload, estimate in zip(reversed(estimates), reversed(analysis.estimates), strict=True):
         if estimate.rest is not None:
