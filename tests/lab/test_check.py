@@ -40,8 +40,8 @@ class Without(Device):
         return [out for out in self.device.step(second, readings) if self.word not in out.topic]
 
 
-def check(devices, real_cells=8, chemistry="nmc811", idle_s=0, step_v=0.001, soc=0.5, **pack):
-    """The findings by subject, the worst of each."""
+def check(devices, real_cells=8, chemistry="nmc811", idle_s=0, step_v=0.001, soc=0.5, every=False, **pack):
+    """The findings by subject, the worst of each; or every one."""
     pack = {"id": "p", "cells": real_cells, "profile": chemistry, "capacity_ah": 100, **pack}
     config = parse_config({"packs": [pack]}, Path())
     heard = Heard(config, config.pack(), load_profile(pack["profile"], pack["capacity_ah"]))
@@ -63,6 +63,8 @@ def check(devices, real_cells=8, chemistry="nmc811", idle_s=0, step_v=0.001, soc
     assert all(topic.startswith("R/") for topic, _ in bench.heard)
     findings = diagnose(heard, survey)
     assert all(finding.fix for finding in findings if finding.level != "ok")
+    if every:
+        return findings
     return {f.subject: f for f in sorted(findings, key=lambda f: ["ok", "warning", "problem"].index(f.level))}
 
 
@@ -150,5 +152,11 @@ def test_warnings():
     assert "10 mV is coarse" in check([Native()], step_v=0.01)["resolution"].text
     assert "lfp" in check([Native()], chemistry="lfp", profile="nmc811")["profile"].fix
     assert "silence_s" in check(SETUPS["ovms"].devices(), source=SETUPS["ovms"].source)["period"].fix
-    renamed = check([Esphome(named="jk_")], source=ESPHOME | {"device": "jk_"}, charger=ESPHOME)
-    assert renamed["charger"].level == "warning"
+
+
+def test_the_neighbours_equipment_is_not_offered_when_ours_is_there():
+    found = check([Esphome("barn"), Esphome(named="jk_")], source=ESPHOME, charger=ESPHOME, every=True)
+    fixes = " ".join(finding.fix for finding in found)
+    assert 'device = "jk_"' in fixes
+    assert 'device = "jk_charging"' in fixes
+    assert "barn" not in fixes

@@ -79,7 +79,10 @@ def _topics(heard: Heard, survey: Mapping[str, bytes]) -> Iterator[Finding]:
             expected = [signal_topics(source, name)[0] for name in ("voltage", "current")]
         text = f"nothing arrived on {_some(expected)}"
         fix = _SILENCE_FIXES.get(source.preset, "check that the monitor uses this broker, and the prefix")
-        fix = _try(suggest_sources(survey)) or f"{fix}; an ACL may also hide topics without a word"
+        fix = (
+            _try(suggest_sources(survey, source.prefix))
+            or f"{fix}; an ACL may also hide topics without a word"
+        )
     yield Finding("problem", "topics", text, fix)
 
 
@@ -253,7 +256,7 @@ def _charger(heard: Heard, survey: Mapping[str, bytes]) -> Iterator[Finding]:
 
 
 def _try(lines: list[str]) -> str:
-    return f"the broker's topics suggest {', or '.join(lines[:3])}" if lines else ""
+    return f"if it is this pack's, use what the broker shows: {', or '.join(lines[:3])}" if lines else ""
 
 
 def _some(items: Iterable[object], most: int = 4) -> str:

@@ -34,9 +34,10 @@ def signal_topics(source: SourceConfig, name: str, cell: int = 1) -> list[str]:
     return [source.fill(topic, n=signal.first + cell - 1) for topic in signal.topic]
 
 
-def suggest_sources(topics: Iterable[str]) -> list[str]:
-    """Config lines for the presets whose voltage and current topics are both there."""
+def suggest_sources(topics: Iterable[str], prefix: str) -> list[str]:
+    """Config lines for each preset whose voltage and current topics are there. Those under `prefix` win."""
     present, lines = set(topics), []
+    own: list[str] = []
     for preset, keys in SOURCES.items():
         example = SourceConfig(preset=preset, prefix="x") if keys else None
         for found in _matches(example.signals["voltage"].topic, present) if example else ():
@@ -44,12 +45,14 @@ def suggest_sources(topics: Iterable[str]) -> list[str]:
                 source = SourceConfig.model_validate({"preset": preset, **found})
                 if present.intersection(signal_topics(source, "current")):
                     lines.append(_line("source", preset, found, keys.get("device", "")))
+                    own += lines[-1:] if found["prefix"] == prefix else []
     native = sorted(topic for topic in present if topic.endswith("/telemetry") and "/cell/" not in topic)
-    return lines + [f"the mqtt.prefix and pack id that make {topic}" for topic in native]
+    return own or lines + [f"the mqtt.prefix and pack id that make {topic}" for topic in native]
 
 
 def suggest_chargers(charger: ChargerConfig, topics: Iterable[str]) -> list[str]:
-    found = _matches(charger.state.topic, topics) if charger.state else ()
+    found = list(_matches(charger.state.topic, topics)) if charger.state else []
+    found = [keys for keys in found if keys.get("prefix") == charger.prefix] or found
     # Never offer another switch, such as the one for discharging: it would cut the load.
     ends_alike = re.compile(rf"(.*[^a-z])?{re.escape(charger.device)}|\d*")
     return [

@@ -93,6 +93,19 @@ def test_voltages_on_either_side_of_a_step_are_withheld():
     assert [(time_s, amps) for time_s, _, amps in readings(frames)] == [(9, 5), (26, 0)]
 
 
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_restless_load_does_not_hide_the_cells_but_a_restless_charge_gives_no_false_pairs(order):
+    def restless(sign):
+        amps = {t: sign * (10 if t % 10 else 30) for t in range(0, 400, 5)}
+        reports = [[(t, "v", 3.7 + a / 1000), (t, "i", a)][::order] for t, a in amps.items()]
+        return readings(feed(custom(skew_s=1), *(message for report in reports for message in report)))
+
+    times_s, volts, amps = np.array(restless(-1)).T
+    assert np.diff([0, *times_s, 400]).max() < 100
+    assert volts == pytest.approx(3.7 + amps / 1000)
+    assert restless(1) == []
+
+
 def test_wander_and_noise_are_not_steps():
     for amps in ([10, 10.9, 10.1, 9.5], [0.1, 0, -0.1, 0]):
         messages = [m for t, a in enumerate(amps) for m in ((5 * t, "i", a), (5 * t + 1, "v", 3.8))]

@@ -17,8 +17,10 @@ BURST_S = 0.5  # messages this close belong to one report
 STEP_FRACTION = 0.15  # a smaller change of current is wander, not a step
 CARRY_OVER_S = 30.0  # for this long after a step, a voltage that has not moved is taken to be the old one
 MAX_WAIT_S = 90.0  # for a current to go with a voltage
+RESTLESS_S = 70.0  # under a load that is never steady, a cell is still read about this often
 MIN_TEMPERATURE_HOLD_S = 300.0
 MAX_BURSTS_WAITING = 128
+TIE_S = 0.001
 NEVER = -math.inf
 
 Cells = int | slice
@@ -59,6 +61,8 @@ class Joiner:
         self._now_s = self._current_heard_s = self._current_known_s = NEVER
         self._steady_s = self._step_s = NEVER
         self._current_a = math.nan
+        self._under_load = False  # at the last two readings
+        self._given_s = np.full(self._cells, np.nan)
         self._voltages_v = np.full(self._cells, np.nan)
         self._heard_s = np.full(self._cells, NEVER)
         self._changed_s = np.full(self._cells, NEVER)
@@ -126,10 +130,23 @@ class Joiner:
             # Voltages alone let the engine say what is missing, and still watch the limits.
             self._current_a = math.nan
             return [self._frame(self._now_s, math.nan, NEVER, self._now_s)]
-        return []
+        return self._rescue(burst) if self._under_load and self._current_heard_s >= time_s else []
+
+    def _rescue(self, burst: _Burst) -> list[Frame]:
+        """A discharge of one step after another would hide the cells, their limits included, for good.
+
+        So now and then a voltage goes with the current of its own report. No health is fitted to those.
+        """
+        overdue = np.isfinite(burst.voltages_v) & (burst.start_s - self._given_s > RESTLESS_S)
+        if not overdue.any() or burst.start_s - self._steady_s > self._timing.skew_s:
+            return []
+        burst.read_s[overdue] = self._now_s
+        time_s = max(self._now_s, self._frame_s + TIE_S)
+        return [self._frame(time_s, self._current_a, self._now_s, self._now_s)]
 
     def _cut(self, time_s: float, amps: float) -> list[Frame]:
         before_a, self._current_a = self._current_a, amps
+        self._under_load = amps < -self._timing.noise_a and before_a < -self._timing.noise_a
         tolerance_a = max(self._timing.noise_a, STEP_FRACTION * max(abs(amps), abs(before_a)))
         if not abs(amps - before_a) <= tolerance_a:  # so too if either is unknown
             self._steady_s = time_s
@@ -150,6 +167,7 @@ class Joiner:
         if self._balanced_s is not None:
             balancing = self._balancing | (self._balanced_s >= np.fmin(read_s, time_s) - BURST_S)
         self._frame_s = time_s
+        self._given_s[np.isfinite(read_s) | np.isnan(self._given_s)] = time_s
         return Frame(time_s, amps, voltages_v, self._temperatures(time_s), time_s - read_s, balancing)
 
     def _release(self, earliest_s: float, latest_s: float) -> tuple[Floats, Floats]:
