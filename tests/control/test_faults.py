@@ -75,6 +75,17 @@ def test_an_open_sense_wire_costs_its_two_cells_and_no_pause(from_start, shift_v
     assert (lost(bench, 250), bench.outcomes) == ([0, 250, 250, 0, 0, 0], ["completed"])
 
 
+@pytest.mark.parametrize("lost_s", [100, 4000])
+def test_a_channel_that_broke_during_a_gap_is_not_believed_after_it(lost_s):
+    bench = (
+        watching(c_rate=0.2)
+        .run(lost_s, 100, lambda f: None)
+        .run(20, edit=lambda f: with_cell(f, 1, shift=-0.6))
+    )
+    assert (lost(bench, 20), bench.raised) == ([0, 20, 0, 0, 0, 0], {"voltage_shifted": (2,)})
+    assert lost(bench.run(5), 5) == [0] * 6
+
+
 def test_swapped_sense_wires_cost_the_three_cells_that_they_touch():
     swap = np.array([1, 2, -1, 2, 1, 1])
     bench = watching().run(10, edit=lambda f: replace(f, voltages_v=f.voltages_v * swap))

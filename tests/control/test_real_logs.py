@@ -57,9 +57,11 @@ def test_the_rests_in_a_scored_case_are_found(data_dir, folder, rests):
 
 
 def test_the_fault_at_the_end_of_a_cars_log_is_flagged_and_nothing_grave_before_it(data_dir):
-    _, frames, raised = run(data_dir / "ev-pack" / "car4.csv.gz", "nmc532", 120)
+    gauge, frames, raised = run(data_dir / "ev-pack" / "car4.csv.gz", "nmc532", 120)
     onset_s = next(frame.time_s for frame in frames if np.nanmax(frame.voltages_v) > 4.5)
     for note in ("voltage_spike", "current_glitch"):  # what driving can look like, sampled every 30 s
         raised.pop(note, None)
     assert {"over_temperature", "voltage_invalid", "cell_undervoltage", "cell_missing"} <= raised.keys()
     assert onset_s <= min(raised.values()) <= onset_s + 90
+    # The car stood at 3.9 V a cell, while the wrecked channels read anything from 1.3 to 5 V.
+    assert np.nanmax(np.abs(np.array([sample.voltages_v for sample in gauge.samples[-70:]]) - 3.9)) < 0.1

@@ -70,7 +70,7 @@ def _payload(analysis: Analysis, log: Log) -> dict[str, Any]:
 
 
 def _print_report(analysis: Analysis, log: Log, profile: Profile, method: str) -> None:
-    console = Console(markup=False, highlight=False, emoji=False)
+    console = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
     name = "".join(letter if letter.isprintable() else "?" for letter in profile.name)
     console.print(
         f"{_count(log.rows, 'row')}, {_count(log.cells, 'cell')}; profile {name} "
@@ -93,10 +93,15 @@ def _print_report(analysis: Analysis, log: Log, profile: Profile, method: str) -
 
 def _cell_table(state: PackState, capacity_ah: float) -> Table:
     belief = state.belief
-    table = Table(box=box.SIMPLE_HEAD, caption="At the last row, with 95 % intervals")
-    for heading in ("cell", "SOH %", "capacity Ah", "SOC %", "resistance mOhm"):
-        table.add_column(heading, justify="right")
-    table.add_column("status")
+    table = Table(
+        box=box.SIMPLE_HEAD,
+        collapse_padding=True,
+        pad_edge=False,
+        caption="At the last row, with 95 % intervals",
+    )
+    for heading in ("cell", "SOH %", "Ah", "SOC %", "mOhm"):
+        table.add_column(heading, justify="right", no_wrap=True)
+    table.add_column("status", overflow="fold")
     for cell, status in enumerate(belief.status):
         table.add_row(
             str(cell + 1),

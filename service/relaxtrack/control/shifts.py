@@ -13,6 +13,7 @@ RESISTANCE_MARGIN = 4.0  # cold and aged cells against the profile
 PLATEAU_SLOPE_V, KNEE_SLOPE_V = 2.5, 40.0  # the most that a voltage moves per unit of SOC
 PEERS = 3  # the fewest cells that have a telling median
 SMALL_SHIFT_V = 0.05
+GROSS_SHIFT_V = 0.3  # against the other cells, this is false whatever the current did
 SHIFT_HOLD_S = (300.0, 1800.0)  # after this a small or a large shift is taken as the new level
 
 _max = np.maximum.reduce
@@ -34,6 +35,18 @@ class ShiftTracker:
 
     def learn_noise(self, largest_change_v: float) -> None:
         self._wobble_v += 0.1 * (largest_change_v - self._wobble_v)
+
+    def rejoin(self, cells: Bools, voltages_v: Floats, believed_v: Floats, time_s: float) -> None:
+        """Cells whose last reading is no guide are judged only by their place among the others."""
+        allowed_v = np.where(np.abs(self.shift_v) > GROSS_SHIFT_V, SMALL_SHIFT_V, GROSS_SHIFT_V)
+        self.shift_v[cells] = 0.0
+        change_v = voltages_v - believed_v
+        known_v = change_v[np.isfinite(change_v)]
+        if known_v.size >= PEERS:
+            odd_v = change_v - median(known_v)
+            gross = cells & (np.abs(odd_v) > allowed_v)
+            self.shift_v[gross], self._peak_v[gross] = odd_v[gross], np.abs(odd_v[gross])
+            self._hold_until_s[gross] = time_s + SHIFT_HOLD_S[1]
 
     def update(self, before_v: Floats, change_v: Floats, since: Since, time_s: float, together: bool) -> None:
         """`change_v` is NaN for cells not to be judged; `together` says that all are read at one time."""
@@ -68,12 +81,13 @@ class ShiftTracker:
             if abs(common_v) <= _max(alone_v, where=compared, initial=0.0):
                 allowed_v = noise_v + abs(common_v) + 2 * since.stepped_v + 0.5 * since.relaxed_v + charge_v
                 certain = (since.stepped_v < noise_v) & (above_knee | (since.moved_soc == 0))
-                return np.where(compared, change_v - common_v, 0.0), allowed_v, certain
+                odd_v = np.where(compared, change_v - common_v, 0.0)
+                return odd_v, allowed_v, certain | (np.abs(odd_v) > GROSS_SHIFT_V)
         return np.where(compared, change_v, 0.0), alone_v, np.zeros_like(compared)
 
     def _follow(self, held: Bools, odd_v: Floats, noise_v: float, time_s: float) -> None:
         self.shift_v[held] += odd_v[held]
-        undone = held & (np.abs(self.shift_v) < np.maximum(0.6 * noise_v, 0.25 * self._peak_v))
+        undone = held & (np.abs(self.shift_v) < np.clip(0.25 * self._peak_v, 0.6 * noise_v, 3 * noise_v))
         lasting = held & ~undone & (time_s < self._hold_until_s)
         self.shift_v[held & ~lasting] = 0.0
         self._board.see("voltage_spike", undone & (self._peak_v > 2 * noise_v))

@@ -107,7 +107,8 @@ class VoltageScreen:
         if self._stimulus.step_s:  # not the first frame after a gap
             self._judge_scanning(np.count_nonzero(repeated) / count)
         stuck = self._find_stuck(change_v, repeated, since)
-        self._shifts.shift_v[self._excused] = 0.0
+        if _any(excused := self._excused & read):
+            self._shifts.rejoin(excused, voltages_v, self.believed_v, self._stimulus.time_s)
         held = repeated & self.scanning  # probably no new reading
         change_v[self._excused | stuck | held] = np.nan
         self._shifts.update(self.last_v, change_v, since, self._stimulus.time_s, together=not self.scanning)
