@@ -68,10 +68,12 @@ def test_sigterm_in_a_pause_releases_the_charger(broker, live, tmp_path):
     assert not has_intents(service.config.state_dir, "shed")
 
 
-def test_a_stored_pause_is_released_though_the_charger_has_left_the_config(broker, live, tmp_path):
+def test_a_stored_pause_is_released_though_the_charger_has_left_the_config(broker, live, tmp_path, caplog):
     with ServiceProcess(write_config(tmp_path, broker.port, LATCHING)) as service:
         service.wait_ready()
         live.run_into_rest()
+    with ServiceThread(write_config(tmp_path, broker.port, [pack("renamed")])):
+        wait_until(lambda: "shed: its store holds a pause that was never released" in caplog.text)
     with ServiceThread(write_config(tmp_path, broker.port, [pack(charger={"preset": "none"}, method="dr")])):
         released(live)
         live.run(40)

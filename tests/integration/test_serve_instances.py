@@ -5,6 +5,7 @@ import pytest
 from relaxtrack.runtime import session
 from tests.support.broker import wait_until
 from tests.support.listener import Listener
+from tests.support.relay import Relay
 from tests.support.service import LivePack, ServiceProcess, ServiceThread, latching, pack, write_config
 
 
@@ -42,6 +43,25 @@ def test_instances_started_together_choose_one_owner(broker, tmp_path):
         wait_until(lambda: one.metric("pack_owner") + other.metric("pack_owner") == 1)
         live.run(until=lambda: live.estimates)
     assert live.actions == ["pause", "resume"]
+
+
+def test_a_stand_in_ends_its_pause_when_the_cut_off_owner_returns(broker, tmp_path, monkeypatch):
+    monkeypatch.setattr(session, "ROUND_S", 0.2)
+    packs = [pack(charger=latching())]
+    with Relay(broker.port) as relay, LivePack(broker.port) as live:
+        owner = ServiceThread(write_config(tmp_path / "a", relay.port, packs, mqtt={"keepalive_s": 1}))
+        stand_in = ServiceThread(write_config(tmp_path / "b", broker.port, packs))
+        with owner:
+            owner.wait_ready()
+            with stand_in:
+                stand_in.wait_ready()
+                relay.cut()
+                wait_until(lambda: stand_in.metric("pack_owner") == 1)
+                live.run_into_rest()
+                relay.mend()
+                wait_until(lambda: live.actions == ["pause", "resume"])
+                assert (owner.metric("pack_owner"), stand_in.metric("pack_owner")) == (1, 0)
+                live.send(5)
 
 
 def test_two_replicas_share_a_fleet_and_one_is_killed_and_restarted(broker, tmp_path):

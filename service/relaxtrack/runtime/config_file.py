@@ -43,6 +43,10 @@ def _hint(text: str, error: str) -> str:
     hint = f", in {key[1]}" if key else ""
     if re.search("[\u201c\u201d\u2018\u2019]", line):
         return f"{hint}: use straight quotes"
+    if re.search("[\u00a0\u200b\u202f]", line):
+        return f"{hint}: retype the spaces, as one is a no-break or zero-width space"
+    if line.startswith("```"):
+        return ": remove the ``` lines"
     if "\\" in line:
         return f"{hint}: put text with backslashes in 'single quotes'"
     return f"{hint}: write decimals with a point" if re.search(r"=\s*-?\d+,\d", line) else hint

@@ -77,9 +77,16 @@ class Driver:
             self.publish_state()
 
     async def control(self, control: Control) -> None:
-        self._log.info("control: %s%s", control.action, f" cells {control.cells[:20]}" * bool(control.cells))
+        was_enabled = self.state.enabled
+        if self._log.is_news(f"control {control.action}", repeat_s=1.0):
+            self._log.info(
+                "control: %s%s", control.action, f" cells {control.cells[:20]}" * bool(control.cells)
+            )
         await self._act(self._engine.control(control.action, tuple(control.cells)))
-        await self.save()
+        self._unsaved = True
+        # An automation may repeat "enable" for ever, and that must not wear out the card.
+        if control.action in ("reset", "disable" if was_enabled else "enable"):
+            await self.save()
         self.publish_state()
 
     async def abort(self) -> None:
@@ -113,7 +120,7 @@ class Driver:
 
     def publish_state(self) -> None:
         state = self._engine.state()
-        if state.phase != self.state.phase:
+        if state.phase != self.state.phase and self._log.is_news(f"phase {state.phase}"):
             self._log.info("phase: %s", state.phase)
         self.state, self._published_sender_s, self._published_s = state, self._sender_s, time.monotonic()
         self.note_change()

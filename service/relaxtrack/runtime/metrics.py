@@ -53,6 +53,7 @@ GAUGES = {
     "pack_cells_below_range": "Cells too far gone to be given a figure.",
     "pack_health_outliers": "Cells far weaker than the rest.",
     "pack_resistance_outliers": "Cells with far more resistance than the rest.",
+    "pack_changed_cells": "Cells that seem to have been replaced, or to be failing suddenly.",
     "pack_usable_capacity_ah": "From the first cell empty to the first cell full.",
     "pack_balancing_gain_ah": "The capacity that balancing would win back.",
     "pack_imbalance_soc": "Highest state of charge less lowest.",
@@ -81,7 +82,7 @@ COUNTERS = {
     "cell_estimates": ("Cells in estimates.", "status", ("ok",)),
     "faults": ("Faults raised.", "reason", ()),
     "pack_errors": ("Internal errors after which the pack was restarted.", "", ("",)),
-    "store_errors": ("Faults of the pack's store.", "reason", ()),
+    "store_errors": ("Faults of the pack's store.", "reason", ("write_failed", "damaged", "changed")),
     "outbox_dropped": ("Estimates not published because the outbox was full.", "", ("",)),
     "recording_dropped": ("Frames not recorded.", "", ()),
     "broker_connections": ("Connections made.", "", ()),
@@ -174,6 +175,7 @@ def _state_points(state: PackState) -> Iterator[Point]:
     if summary.weakest_cell:
         yield "pack_weakest_cell_soh_std", "", state.belief.soh_std[summary.weakest_cell - 1]
     yield "pack_cells_below_range", "", state.belief.status.count("below_range")
+    yield "pack_changed_cells", "", len(summary.changed_cells)
     yield "pack_health_outliers", "", len(summary.health_outliers)
     yield "pack_resistance_outliers", "", len(summary.resistance_outliers)
 
