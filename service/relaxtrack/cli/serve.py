@@ -12,6 +12,7 @@ from relaxtrack.runtime.config import load_config
 from relaxtrack.runtime.context import log
 from relaxtrack.runtime.process import run_until_signalled
 from relaxtrack.runtime.service import Service
+from relaxtrack.runtime.watchdog import watchdog
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -39,5 +40,6 @@ def run(args: argparse.Namespace) -> int:
             log.info(
                 "embedded broker on %s:%d", LOOPBACK, stack.enter_context(embedded_broker(config.mqtt.port))
             )
+        stack.enter_context(watchdog(service.ailment))
         run_until_signalled(service.run)
     return 0

@@ -43,6 +43,7 @@ class Driver:
         self._engine = self._new_engine()
         self.state = self._engine.state()
         self.speaks = True  # false while another instance publishes for the pack
+        self.busy_since_s: float | None = None
         self.messages = 0
         self.frames = 0
         self.last_frame_s = context.steady()
@@ -189,6 +190,7 @@ class Driver:
             if changed or estimates:
                 self.publish_state()
             if self._engine.work_due:
+                self.busy_since_s = None  # to queue behind a fleet's sums is not to be stuck
                 waiting.extend(
                     await asyncio.get_running_loop().run_in_executor(self._context.sums, self._work)
                 )
@@ -210,7 +212,7 @@ class Driver:
         return []
 
     def _work(self) -> list[events.Event]:
-        began_s = time.perf_counter()
+        self.busy_since_s, began_s = time.monotonic(), time.perf_counter()
         reported = self._engine.work()
         if any(isinstance(event, events.Estimated) for event in reported):
             self._context.latencies.estimate.observe(time.perf_counter() - began_s)

@@ -41,7 +41,6 @@ class Pack:
         self._lock = FileLock(context.config.state_dir / f"{config.id}.lock")
         self.has_store = False
         self.recorder: Recorder | None = None
-        self.busy_since_s: float | None = None
         self._ring_s = min(TICK_S, TICK_S * context.config.state_interval_s)
         self._timer: asyncio.TimerHandle | None = None
         self._timer_rang = self._news = self._warned_unheard = False
@@ -151,12 +150,12 @@ class Pack:
         else:
             await self.inbox.wake.wait()
         self.inbox.wake.clear()
-        self.busy_since_s = time.monotonic()
+        self.driver.busy_since_s = time.monotonic()
         try:
             await (self._serve() if self.has_store else self._stand_by())
         except Exception:
             await self._recover()
-        self.busy_since_s = None
+        self.driver.busy_since_s = None
 
     async def _serve(self) -> None:
         until_s = time.perf_counter() + TURN_S

@@ -125,16 +125,20 @@ class Service:
             page.cancel()
             return _verdict("the event loop is stuck")
 
-    def _health(self) -> tuple[int, Sequence[bytes]]:
+    def ailment(self) -> str | None:
+        """What is stuck, if anything. Any thread may ask."""
         now_s = time.monotonic()
         if now_s - self._beat_s > LOOP_STUCK_S:
-            return _verdict("the event loop is stuck")
+            return "the event loop is stuck"
         stuck = [
             pack.config.id
             for pack, task in zip(self.packs, self._tasks, strict=False)
-            if task.done() or now_s - (pack.busy_since_s or now_s) > PACK_STUCK_S
+            if task.done() or now_s - (pack.driver.busy_since_s or now_s) > PACK_STUCK_S
         ]
-        return _verdict(f"stuck or stopped: {', '.join(stuck)}" if stuck else None)
+        return f"stuck or stopped: {', '.join(stuck)}" if stuck else None
+
+    def _health(self) -> tuple[int, Sequence[bytes]]:
+        return _verdict(self.ailment())
 
     def _readiness(self) -> tuple[int, Sequence[bytes]]:
         return _verdict(None if self.ready.is_set() else self._session.problem)
