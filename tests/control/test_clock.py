@@ -95,7 +95,7 @@ def stored(bench):
     return json.loads(json.dumps(bench.engine.snapshot(), allow_nan=False))
 
 
-@pytest.mark.parametrize(("shift_s", "older_s"), [(0, 5), (86400, 86405), (-1e6, 3604), (1.7e9, 3604)])
+@pytest.mark.parametrize(("shift_s", "older_s"), [(0, 5), (86400, 86405), (-1e6, 1204), (1.7e9, 1204)])
 def test_the_estimates_age_outlives_a_restart(shift_s, older_s):
     bench = Bench().run(300)
     age_s = bench.state.estimate_age_s

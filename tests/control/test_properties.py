@@ -1,5 +1,7 @@
 """The engine with its real gauges, under arbitrary telemetry and control messages."""
 
+import copy
+import functools
 import json
 import math
 from collections import Counter
@@ -23,6 +25,7 @@ from tests.support.bench import ScriptedGauge, SketchProfile, drive
 
 CELLS, PERIOD_S = 3, 5.0
 SILENCE_S = 30.0
+PROFILE = load_profile("nmc532", 2.2)
 
 EXTREMES = [math.nan, math.inf, -math.inf, 1e308, -1e308, 5e-324, 0.0, 65535.0]
 numbers = st.one_of(st.sampled_from(EXTREMES), st.floats(-6, 6), st.floats(3, 4.3), st.floats())
@@ -41,24 +44,46 @@ damage = st.fixed_dictionaries(
 )
 
 
+def new_engine(method):
+    if method == "greedy":  # asks for pauses without end, so that only the budget stops it
+        return Engine(PROFILE, CELLS, gauge=ScriptedGauge(CELLS, pauses=99))
+    return Engine(PROFILE, CELLS, EngineSettings(GaugeSettings(method)))
+
+
+def new_rig():
+    model = CellModel.typical(PROFILE.ocv_v, PROFILE.capacity_ah, PROFILE.resistance_ohm)
+    return Rig(Plant(model, [0.95, 0.9, 0.85], 0.25))
+
+
+@functools.cache
+def at_first_pause(method):
+    engine, rig = new_engine(method), new_rig()
+    for frame in rig.run("charge", dt_s=PERIOD_S):
+        events = drive(engine, [frame])
+        if any(isinstance(event, Pause) for event in events):
+            return engine, rig, events
+    pytest.fail("a whole charge went by with no pause")
+
+
 class Abused(RuleBasedStateMachine):
     """The plant's clock is the wall clock. Its charger latches, so only a resume ends a pause."""
 
-    def __init__(self, profile, method, totals):
+    def __init__(self, method, totals):
         super().__init__()
-        self.profile, self.settings, self.totals = profile, EngineSettings(GaugeSettings(method)), totals
-        self.engine = Engine(profile, CELLS, self.settings)
+        self.method, self.totals = method, totals
+        self.engine, self.rig = new_engine(method), new_rig()
         self.held, self.open = {}, set()  # deadlines of pauses not resumed; those not released
         self.obeys, self.skew_s, self.heard_s = True, 0.0, 0.0
         self.rested_s, self.slack_s = 0.0, 0.0
 
-    @initialize(soc=st.sampled_from([0.55, 0.62, 0.4, 0.9]), lead_s=st.sampled_from([400, 0, 900]))
-    def start(self, soc, lead_s):
-        model = CellModel.typical(self.profile.ocv_v, self.profile.capacity_ah, self.profile.resistance_ohm)
-        self.rig = Rig(Plant(model, [0.95, 0.9, 0.85], soc))
-        for _ in range(round(lead_s / PERIOD_S)):
-            if not self.held:
-                self.tick()
+    @initialize(frames=st.sampled_from([3, 0, 1, 20, 30, None]))
+    def start(self, frames):
+        """Most runs begin at the first pause of a charge, or a little after it."""
+        if frames is not None:
+            self.engine, self.rig, events = copy.deepcopy(at_first_pause(self.method), {id(PROFILE): PROFILE})
+            self.heard_s = self.rig.plant.time_s
+            self.take(events)
+            self.run(frames)
 
     def take(self, events):
         for event in events:
@@ -139,7 +164,7 @@ class Abused(RuleBasedStateMachine):
     @rule()
     def crash(self):
         snapshot = json.loads(json.dumps(self.engine.snapshot(), allow_nan=False))
-        self.engine = Engine(self.profile, CELLS, self.settings)
+        self.engine = new_engine(self.method)
         self.engine.restore(snapshot)
         for pause_id in sorted(self.open):
             self.take(self.engine.adopt_pause(pause_id))
@@ -157,14 +182,14 @@ class Abused(RuleBasedStateMachine):
         assert not self.held
 
 
-@pytest.mark.parametrize("method", ["fused", "single", "dr"])
+@pytest.mark.parametrize("method", ["fused", "single", "dr", "greedy"])
 def test_no_exception_no_nan_no_stranded_charger_and_the_budget_kept(method):
-    profile, totals = load_profile("nmc532", 2.2), Counter()
+    totals = Counter()
     run_state_machine_as_test(
-        lambda: Abused(profile, method, totals),
+        lambda: Abused(method, totals),
         settings=settings(max_examples=20, stateful_step_count=15, suppress_health_check=list(HealthCheck)),
     )
-    assert totals["pauses"] and totals["estimates"], "the runs never reached what they are meant to test"
+    assert totals["completed"] and totals["estimates"], "the runs never reached what they are meant to test"
 
 
 @given(st.lists(st.tuples(st.floats(0, 100), damage), max_size=30))

@@ -14,7 +14,7 @@ MAX_PERIOD_S = 910.0
 LATE_S = 10.0  # a frame no further behind is merely late
 FRAMES_TO_STEP_BACK = 3
 MAX_ABSENCE_S = 366 * 86400.0  # a longer jump is a clock being set
-UNKNOWN_ABSENCE_S = 3600.0
+UNKNOWN_ABSENCE_S = 1200.0  # too short to renew the pause budget
 MAX_TIME_S = 1e13
 REMEMBERED_FRAMES = 64
 

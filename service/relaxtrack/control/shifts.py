@@ -14,6 +14,7 @@ PLATEAU_SLOPE_V, KNEE_SLOPE_V = 2.5, 40.0  # the most that a voltage moves per u
 PEERS = 3  # the fewest cells that have a telling median
 SMALL_SHIFT_V = 0.05
 GROSS_SHIFT_V = 0.3  # against the other cells, this is false whatever the current did
+WRECK_V = 1.0  # and this, even if most of the string does the same
 SHIFT_HOLD_S = (300.0, 1800.0)  # after this a small or a large shift is taken as the new level
 
 _max = np.maximum.reduce
@@ -83,11 +84,14 @@ class ShiftTracker:
                 certain = (since.stepped_v < noise_v) & (above_knee | (since.moved_soc == 0))
                 odd_v = np.where(compared, change_v - common_v, 0.0)
                 return odd_v, allowed_v, certain | (np.abs(odd_v) > GROSS_SHIFT_V)
-        return np.where(compared, change_v, 0.0), alone_v, np.zeros_like(compared)
+        # A lone cell may have been swapped for another.
+        wrecked = (np.abs(change_v) > WRECK_V) & (change_v.size >= PEERS)
+        return np.where(compared, change_v, 0.0), alone_v, wrecked
 
     def _follow(self, held: Bools, odd_v: Floats, noise_v: float, time_s: float) -> None:
         self.shift_v[held] += odd_v[held]
-        undone = held & (np.abs(self.shift_v) < np.clip(0.25 * self._peak_v, 0.6 * noise_v, 3 * noise_v))
+        back_v = np.maximum(0.6 * noise_v, np.minimum(0.25 * self._peak_v, SMALL_SHIFT_V))
+        undone = held & (np.abs(self.shift_v) < back_v)
         lasting = held & ~undone & (time_s < self._hold_until_s)
         self.shift_v[held & ~lasting] = 0.0
         self._board.see("voltage_spike", undone & (self._peak_v > 2 * noise_v))
