@@ -72,8 +72,9 @@ def test_closed_loop_then_replay_equals_analyze(broker, data_dir, tmp_path, caps
     ]
     assert len({command["id"] for command in commands}) == 2
     assert state["cells"]["status"] == ["ok"] * SOH.size
-    assert rmse(np.array(state["cells"]["soh"]) - SOH) <= 3
-    assert rmse(np.array(state["cells"]["soc"]) - rig.plant.soc) <= 1.5
+    soh_rmse, soc_rmse = rmse(state["cells"]["soh"] - SOH), rmse(state["cells"]["soc"] - rig.plant.soc)
+    assert soh_rmse <= 3
+    assert soc_rmse <= 1.5
 
     log, path = record(frames), tmp_path / "charge.csv"
     header = ",".join(["time_s", "current_a", *(f"cell_{n:03}_v" for n in range(1, SOH.size + 1))])
@@ -85,6 +86,7 @@ def test_closed_loop_then_replay_equals_analyze(broker, data_dir, tmp_path, caps
     assert [estimate["method"] for estimate in analyzed] == ["dr"]
     for speed in ("2000", "inf"):
         assert replayed(broker, tmp_path / f"at{speed}", path, pack, speed)[0] == analyzed
+    print(f"closed loop: SOH RMSE {soh_rmse:.2f} points, SOC RMSE {soc_rmse:.2f}")
 
 
 def test_a_real_cells_pause_gives_its_measured_health(broker, data_dir, tmp_path):
@@ -105,6 +107,7 @@ def test_a_real_cells_pause_gives_its_measured_health(broker, data_dir, tmp_path
     assert [estimate["cells"]["status"] for estimate in estimates] == [["ok"]]
     assert state["cells"]["soh"] == pytest.approx([float(case["capacity_ah"]) / float(new_ah)], abs=0.04)
     assert state["cells"]["soc"] == pytest.approx([float(case["soc_at_end"])], abs=0.03)
+    print("kentech:", {name: state["cells"][name] for name in ("soh", "soh_std", "soc", "soc_std")})
 
 
 def test_a_field_log_replays_to_its_end_with_no_invented_health(broker, data_dir, tmp_path):

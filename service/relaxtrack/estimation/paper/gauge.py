@@ -85,7 +85,7 @@ class PaperGauge:
         self._rest_from_s = start_s
 
     def end_charge(self) -> None:
-        self._unpaired_due = self._first is not None and not self._measured
+        self._unpaired_due = self._first is not None and bool(np.isinf(self._best_std).all())
         if self._rest_from_s is None:
             self._history.restart_span()
 
@@ -159,7 +159,7 @@ class PaperGauge:
             typical_soh = float(assumed_health(self._tracker.soh, self._tracker.soh_std)[0].mean())
             if apart < SECOND_PAUSE_SOC * typical_soh:
                 return PauseAdvice(False, "before_second_pause")
-            if apart < PAIRED_SOC[1]:
+            if apart < 2 * SECOND_PAUSE_SOC:
                 return PAUSE_NOW
         if self._history.span_soc < SPAN_SOC:
             return PauseAdvice(False, "too_little_charge")
@@ -190,7 +190,7 @@ class PaperGauge:
         if self._settings.method == "single":
             return self._publish(estimator.single(pause), "single", "rest")
         first, self._first = self._first, pause
-        if first is not None and PAIRED_SOC[0] < self._since(first) < PAIRED_SOC[1] + RECONSIDER_SOC * 10:
+        if first is not None and PAIRED_SOC[0] < self._since(first) < PAIRED_SOC[1]:
             return self._publish(estimator.dr(first, pause), "dr", "rest")
         rest = pause.rest
         soc, std = soc_with_std(
