@@ -11,6 +11,7 @@ from prometheus_client import CollectorRegistry, Histogram
 
 from relaxtrack.runtime.config import Config
 from relaxtrack.runtime.mqtt import Link
+from relaxtrack.runtime.turns import Turns
 from relaxtrack.wire.ports import Publish
 
 log = logging.getLogger("relaxtrack")
@@ -41,6 +42,7 @@ class Context:
         # Watchdogs must not follow the system clock when it is set, but do follow a simulation's.
         self.steady = time.monotonic if clock is time.time else clock
         self.link: Link | None = None  # set once subscribed and ownership is settled
+        self.turns = Turns()
         self.registry = CollectorRegistry()
         self.latencies = Latencies(self.registry)
         self.sums = ThreadPoolExecutor(1, "sums")  # more threads would only take the GIL from the loop

@@ -21,11 +21,11 @@ from relaxtrack.runtime.context import Context
 from relaxtrack.runtime.narration import NOT_RESUMED
 from relaxtrack.runtime.pack import Pack
 from relaxtrack.runtime.session import Session
+from relaxtrack.runtime.turns import TURN_S
 
 Point: TypeAlias = tuple[str, str, float | None]  # the name, further labels and the value
 
 _PHASE_CODES = {phase: code for code, phase in enumerate(PHASES)}
-_TURN_S = 0.002
 
 GAUGES = {
     "cell_soc": "State of charge, as a fraction.",
@@ -111,7 +111,7 @@ class Metrics:
     async def render(self) -> list[bytes]:
         lines: defaultdict[str, list[bytes]] = defaultdict(list)
         room, left_out = self._context.config.metrics.max_cells, 0
-        turn_ends_s = time.perf_counter() + _TURN_S
+        turn_ends_s = time.perf_counter() + TURN_S
         for pack in self._packs:
             label = f'pack="{pack.config.id}"'
             _add(lines, label, self._pack_points(pack))
@@ -122,7 +122,7 @@ class Metrics:
                 left_out += pack.config.cells
             if time.perf_counter() > turn_ends_s:
                 await asyncio.sleep(0)
-                turn_ends_s = time.perf_counter() + _TURN_S
+                turn_ends_s = time.perf_counter() + TURN_S
         _add(lines, "", self._service_points(left_out))
         page = [b"".join([head.encode(), *lines[name]]) for name, head in _HEADS.items() if any(lines[name])]
         return [*page, generate_latest(self._context.registry)]

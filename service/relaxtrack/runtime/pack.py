@@ -14,11 +14,11 @@ from relaxtrack.runtime.inbox import Arrival, Inbox, Kind
 from relaxtrack.runtime.lock import FileLock
 from relaxtrack.runtime.ownership import Ownership
 from relaxtrack.runtime.recorder import Recorder
+from relaxtrack.runtime.turns import TURN_S
 from relaxtrack.runtime.wiring import pack_source
 from relaxtrack.wire.messages import parse_control
 from relaxtrack.wire.ports import Publish, Rejection
 
-TURN_S = 0.002  # then the other packs have theirs
 TICK_S = 0.9
 RELEASE_WAIT_S = 5.0
 QUARANTINE_S = 600.0  # no pauses after an internal error, which also lost the count of those taken
@@ -149,6 +149,7 @@ class Pack:
             await asyncio.sleep(0)
         else:
             await self.inbox.wake.wait()
+        await self._context.turns.take()
         self.inbox.wake.clear()
         self.driver.busy_since_s = time.monotonic()
         try:

@@ -1,0 +1,28 @@
+import asyncio
+from types import SimpleNamespace
+
+from relaxtrack.runtime import turns
+
+
+def test_a_ready_fleet_runs_in_order_with_the_loop_getting_a_pass_between(monkeypatch):
+    clock, order = SimpleNamespace(now_s=0.0), []
+    monkeypatch.setattr(turns, "time", SimpleNamespace(perf_counter=lambda: clock.now_s))
+
+    async def pack(gate, number):
+        await gate.take()
+        clock.now_s += 2 * turns.TURN_S
+        order.append(number)
+
+    async def main():
+        gate = turns.Turns()
+        tasks = [asyncio.create_task(pack(gate, number)) for number in range(20)]
+        most = 0
+        while not all(task.done() for task in tasks):
+            before = len(order)
+            await asyncio.sleep(0)
+            most = max(most, len(order) - before)
+            tasks[7].cancel()
+        return most
+
+    assert asyncio.run(main()) == 1
+    assert order == [number for number in range(20) if number != 7]
