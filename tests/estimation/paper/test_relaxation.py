@@ -22,7 +22,9 @@ def assert_exact(fit, tau_s):
     assert fit.r2_ohm == pytest.approx(R2_OHM, rel=2e-3)  # the printed formula is low by exp(-x1 / tau)
 
 
-@pytest.mark.parametrize("time_s", [SECONDS, [10, 65, 120], [0, 7, 13, 44, 51, 97, 121], [30, 90, 150]])
+@pytest.mark.parametrize(
+    "time_s", [SECONDS, [10, 65, 120], [0, 7, 13, 44, 51, 97, 121], [30, 90, 150], [0, 60, 120, 180, 240]]
+)
 def test_a_clean_decay_at_any_sampling(time_s):
     time_s, tau_s = np.array(time_s, dtype=float), np.array([25.0, 60.0, 125.0, 250.0])
     assert_exact(

@@ -10,6 +10,7 @@ from relaxtrack.estimation.types import Bools, Floats
 X1_S = 10.0  # one RC pair does not describe the seconds before this
 MIN_TAU_S, MAX_TAU_S = 8.0, 300.0
 USUAL_RATE, USUAL_RATE_STD = 1 / 60, 1 / 90  # 1/tau, where the readings cannot tell
+MAX_STRETCH = 2.0  # of rest_s, for a slow monitor
 POINT_WIDTH = 1 / 6  # each point averages this share of x3 - x1
 TAU_DRIFT = 0.03  # how much tau is expected to change between two pauses of one charge
 
@@ -73,13 +74,17 @@ def fit_relaxation(
 
     time_s counts from when the current stopped, and voltages_v is (rows, cells), NaN where there is no
     reading. before_v and current_a are the last readings under charge. However long the rest, only its
-    first rest_s are read, so that calibration and estimation mean the same by "OCV".
+    first rest_s are read, so that calibration and estimation mean the same by "OCV". Only a cell
+    that is short of three readings by then is given longer.
     """
-    rows = int(np.searchsorted(time_s, rest_s - 1e-6)) + 1
+    rows = int(np.searchsorted(time_s, MAX_STRETCH * rest_s)) + 1
     times = time_s[:rows, None] if ages_s is None else time_s[:rows, None] - ages_s[:rows]
     volts = voltages_v[:rows]
     known = np.isfinite(volts)
-    valid = (times >= 0) & (times <= 2 * rest_s) & (True if known.all() else known)
+    valid = (times >= 0) & (times <= MAX_STRETCH * rest_s) & (True if known.all() else known)
+    in_time = np.arange(len(volts))[:, None] <= np.searchsorted(time_s, rest_s - 1e-6)
+    if not in_time.all():
+        valid &= in_time | ((valid & (times >= X1_S)).cumsum(axis=0) <= 3)
     noise = np.maximum(np.asarray(noise_v, dtype=np.float64), 1e-9)
 
     points = three_points(times, volts, valid & (times >= X1_S))
