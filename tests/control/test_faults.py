@@ -102,6 +102,13 @@ def test_values_frozen_under_charge_are_caught_and_forgiven(cells, frozen):
     assert (lost(bench.run(100, 5), 20), bench.state.faults) == ([0] * cells, ())
 
 
+def test_a_value_that_sits_out_a_rest_is_frozen():
+    bench = watching()
+    held_v, bench.rig.mode = bench.frames[-1].voltages_v[0], "rest"
+    bench.run(100, 5, lambda f: with_cell(f, 0, held_v))
+    assert (lost(bench, 20), bench.raised) == ([20, 0, 0, 0, 0, 0], {"voltage_frozen": (1,)})
+
+
 def test_a_value_repeated_across_a_step_in_current_is_withheld():
     bench = watching()
     held_v, bench.rig.mode = bench.frames[-1].voltages_v, "rest"
@@ -226,6 +233,7 @@ def round_robin(frame):
     ("options", "period_s", "edit"),
     [
         ({"cells": 1, "sensor": PERFECT, "c_rate": 1.0}, 5, None),  # constant voltage, to the last digit
+        ({"cells": 1, "sensor": Sensor(0.0), "c_rate": 2.0}, 120, None),
         ({"cells": 8, "sensor": Sensor(0.0), "profile": SketchProfile(100, LFP)}, 10, None),
         ({"cells": 8, "sensor": Sensor(0.0), "c_rate": 1 / 30}, 120, None),
         ({"cells": 8, "sensor": Sensor(0.0, 0.005)}, 10, None),

@@ -56,12 +56,14 @@ def new_rig():
 
 
 @functools.cache
-def at_first_pause(method):
-    engine, rig = new_engine(method), new_rig()
+def at_deciding_pause(method):
+    engine, rig, rested_s = new_engine(method), new_rig(), 0.0
     for frame in rig.run("charge", dt_s=PERIOD_S):
         events = drive(engine, [frame])
-        if any(isinstance(event, Pause) for event in events):
-            return engine, rig, events
+        if any(isinstance(event, Pause) for event in events) and rested_s >= (120 if method == "dr" else 0):
+            return engine, rig, events, rested_s
+        rig.obey(events)
+        rested_s += PERIOD_S * rig.paused
     pytest.fail("a whole charge went by with no pause")
 
 
@@ -78,9 +80,11 @@ class Abused(RuleBasedStateMachine):
 
     @initialize(frames=st.sampled_from([3, 0, 1, 20, 30, None]))
     def start(self, frames):
-        """Most runs begin at the first pause of a charge, or a little after it."""
+        """Most runs begin at the pause that will give an estimate, or a little after it."""
         if frames is not None:
-            self.engine, self.rig, events = copy.deepcopy(at_first_pause(self.method), {id(PROFILE): PROFILE})
+            self.engine, self.rig, events, self.rested_s = copy.deepcopy(
+                at_deciding_pause(self.method), {id(PROFILE): PROFILE}
+            )
             self.heard_s = self.rig.plant.time_s
             self.take(events)
             self.run(frames)

@@ -56,6 +56,10 @@ def test_the_rests_in_a_scored_case_are_found(data_dir, folder, rests):
     assert (len(gauge.named("begin_charge")), len(gauge.named("finish_rest")), raised) == (1, rests, {})
 
 
+def test_constant_voltage_logged_once_a_minute_is_not_frozen(data_dir):
+    assert run(data_dir / "kentech-55ah" / "incremental_ocv.csv.gz", "nmc532", 57, 350e3, 356e3)[2] == {}
+
+
 def test_the_fault_at_the_end_of_a_cars_log_is_flagged_and_nothing_grave_before_it(data_dir):
     gauge, frames, raised = run(data_dir / "ev-pack" / "car4.csv.gz", "nmc532", 120)
     onset_s = next(frame.time_s for frame in frames if np.nanmax(frame.voltages_v) > 4.5)

@@ -32,12 +32,12 @@ class GaugeFeed:
     def work(self) -> list[Estimate]:
         """The estimates, on the sender's clock."""
         estimates = []
-        while True:
-            if self.gauge.work_due and (estimate := self.gauge.work()) is not None:
+        while self.work_due:
+            if not self.gauge.work_due:
+                self._waiting.popleft()()
+            elif (estimate := self.gauge.work()) is not None:
                 estimates.append(replace(estimate, time_s=self._sender_s))
-            if not self._waiting:
-                return estimates
-            self._waiting.popleft()()
+        return estimates
 
     def _observe(self, sample: Sample, sender_s: float) -> None:
         self._sender_s = sender_s

@@ -14,6 +14,7 @@ from relaxtrack.estimation.types import Bools, Floats
 PLAUSIBLE_V = (0.5, 4.9)
 WRONG_SCALES = (1e3, 1e2, 1e1, 1e-3)
 MIN_RESPONSE_V = 0.010  # a step in current worth this much must show in the voltage
+FROZEN_STEP_V = 0.030
 WIRE_SHIFT_V, WIRE_LEVEL_V = 0.1, 0.25
 SCAN_S = 70.0  # the longest that a working monitor repeats an old reading
 MISSING_S = 200.0
@@ -165,12 +166,17 @@ class VoltageScreen:
         self._stale_since_s[changed | (np.abs(self._stale_a - current_a) <= large_a)] = np.inf
         stale = repeated & (np.abs(since.current_a) > large_a) & (self._stale_since_s > time_s)
         if _any(stale) and self._step_is_real(change_v[changed]):
-            self._stale_since_s[stale] = time_s
-            self._stale_a[stale] = current_a - since.current_a[stale]
+            before_a = current_a - since.current_a
+            # At constant voltage and slow logging, the current does fall in steps that move nothing.
+            stale &= ~((0.25 * before_a < current_a) & (current_a < before_a))
+            self._stale_since_s[stale], self._stale_a[stale] = time_s, before_a[stale]
+        if _any(overdue := self._stale_since_s < time_s - SCAN_S):
+            # A smaller step may just have been lost in a coarse sensor's last digit.
+            step_v = np.abs(self._stale_a - current_a) * self._expected.resistance_ohm
+            self._frozen |= overdue & (step_v > FROZEN_STEP_V)
+            self._stale_since_s[overdue] = np.inf
+        self._board.see("voltage_frozen", self._frozen)
         stuck: Bools = self._frozen | (self._stale_since_s <= time_s)
-        if _any(stuck):
-            self._frozen |= self._stale_since_s < time_s - SCAN_S
-            self._board.see("voltage_frozen", self._frozen)
         return stuck
 
     def _step_is_real(self, moves_v: Floats) -> bool:
