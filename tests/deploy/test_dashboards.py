@@ -45,10 +45,10 @@ class Demo:
 
     def _break_a_channel(self):
         with Listener(self.stack.mqtt_port, login=self.stack.login("equipment")) as monitor:
-            monitor.publish("bms/demo/telemetry", b"not JSON", qos=1)
             frame = self.heard.last("bms/demo/telemetry")
+            monitor.publish("bms/demo/telemetry", b"not JSON", qos=1)
             frame["voltages_v"][self.weakest % len(frame["voltages_v"])] = 7.0
-            for _ in range(8):
+            for _ in range(12):
                 frame["time_s"] += 4
                 monitor.publish("bms/demo/telemetry", frame, qos=1)
 
