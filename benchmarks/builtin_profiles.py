@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.electrochemistry import Ageing, aged_cell, incremental_ocv_test, pybamm
+from relaxtrack.estimation.fused.model import HYSTERESIS_V
 from relaxtrack.estimation.profile import Profile
 from relaxtrack.lab.calibration import CalibrationLog, calibrate
 from relaxtrack.lab.calibration.curves import USUAL_LAG_DOUBT, USUAL_LOAD_WEIGHTS
@@ -24,14 +25,19 @@ CELLS = {
 LITHIUM_LOST = (0.0, 0.09, 0.18, 0.27)
 ELECTRODE_SHARES = ((0.1, 0.1), (0.7, 0.3), (0.3, 0.8), (0.8, 0.8))  # of anode and cathode, per lithium lost
 USUAL_V_PER_C = 0.15
+CHARGE_BRANCH_V = {"lfp": 0.02}  # the sets give the mean of the two OCV branches, and a profile the upper one
 
 
 def make_profile(name: str) -> Profile:
     parameter_set, description = CELLS[name]
-    logs = []
+    parameters, logs = pybamm.ParameterValues(parameter_set), []
+    if name == "lfp":  # that set borrows an anode with silicon, which LFP cells do not have
+        graphite = pybamm.ParameterValues("Mohtat2020")["Negative electrode OCP [V]"]
+        parameters["Negative electrode OCP [V]"] = graphite
+        parameters["Lower voltage cut-off [V]"] = parameters["Open-circuit voltage at 0% SOC [V]"] = 2.5
     for cell, (anode, cathode) in enumerate(ELECTRODE_SHARES):
         for lost in LITHIUM_LOST:
-            values, capacity_ah = aged_cell(parameter_set, Ageing(lost, anode * lost, cathode * lost))
+            values, capacity_ah = aged_cell(parameters, Ageing(lost, anode * lost, cathode * lost))
             log = incremental_ocv_test(pybamm.lithium_ion.SPMe(), values, capacity_ah)
             logs.append(CalibrationLog(log, str(cell), capacity_ah))
     profile = calibrate(logs, round(logs[0].capacity_ah, 3), name).profile
@@ -40,6 +46,7 @@ def make_profile(name: str) -> Profile:
     scale = USUAL_V_PER_C / (profile.resistance_ohm * profile.capacity_ah)
     generic = replace(
         model,
+        ocv_v=np.round(model.ocv_v + CHARGE_BRANCH_V.get(name, HYSTERESIS_V / 2), 6),
         resistance_v=scale * model.resistance_v,
         resistance_modes_v=scale * model.resistance_modes_v,
         load_weights=USUAL_LOAD_WEIGHTS,

@@ -21,9 +21,11 @@ class Ageing:
     cathode: float = 0.0
 
 
-def aged_cell(parameter_set: str, ageing: Ageing, soc: float = 0.0) -> tuple[pybamm.ParameterValues, float]:
+def aged_cell(
+    parameters: pybamm.ParameterValues, ageing: Ageing, soc: float = 0.0
+) -> tuple[pybamm.ParameterValues, float]:
     """The parameters of a cell at rest at this SOC, and its capacity in Ah."""
-    values, symbols = pybamm.ParameterValues(parameter_set), pybamm.LithiumIonParameters()
+    values, symbols = parameters.copy(), pybamm.LithiumIonParameters()
     lithium_ah = values.evaluate(symbols.Q_Li_particles_init) * (1 - ageing.lithium)
     for side, lost in (("Negative", ageing.anode), ("Positive", ageing.cathode)):
         values[f"{side} electrode active material volume fraction"] *= 1 - lost

@@ -14,6 +14,7 @@ Method: TypeAlias = Literal["fused", "single", "dr"]
 Trigger: TypeAlias = Literal["rest", "progress", "charge_end", "deep_cycle"]
 
 OK = "ok"
+INTERVAL_STDS = 1.96  # either side of a value, for a 95 % interval
 
 
 @dataclass(frozen=True, slots=True)

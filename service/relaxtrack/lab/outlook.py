@@ -1,8 +1,10 @@
 """The accuracy that a monitor can expect, before it has seen a charge."""
 
+import math
+
 from relaxtrack.estimation.fused.doubt import Sensors
 from relaxtrack.estimation.fused.planning import USUAL_END_SOC, Charge, expected_spread, plan_pauses
-from relaxtrack.estimation.fused.verdict import soh_floor_std
+from relaxtrack.estimation.fused.verdict import SOH_FLOOR_STD, soh_floor_std
 from relaxtrack.estimation.profile import Profile
 
 START_SOC = 0.3
@@ -14,4 +16,6 @@ def expected_soh_std(profile: Profile, period_s: float, step_v: float, c_rate: f
     charge = Charge(START_SOC, USUAL_END_SOC, c_rate, period_s=min(max(period_s, 0.1), 120.0))
     pauses = plan_pauses(profile.model, START_SOC, c_rate, charge.rest_s)
     soh_std = expected_spread(profile.model, charge, pauses, Sensors(step_v / 2, step_v))[1]
-    return float((soh_std**2 + soh_floor_std(profile.model) ** 2) ** 0.5)
+    return math.hypot(
+        max(soh_std, float(soh_floor_std(profile.model, USUAL_END_SOC - START_SOC))), SOH_FLOOR_STD
+    )

@@ -92,6 +92,11 @@ class BlockBuilder:
         self._samples.append(sample)
         return block
 
+    def recount(self, extra_offset_c: float) -> None:
+        self.offset_c += extra_offset_c
+        self.c_rate -= extra_offset_c
+        self._filtered = [response - extra_offset_c for response in self._filtered]
+
     def resume_after(self, time_s: float) -> None:
         """The stream was last seen at time_s, by another process."""
         self.time_s = time_s

@@ -12,7 +12,6 @@ import numpy as np
 from relaxtrack.estimation.fused.blocks import RESPONSE_COLS, Col
 from relaxtrack.estimation.fused.dynamics import SECONDS_PER_HOUR, TAUS_S, resistance_factor
 from relaxtrack.estimation.fused.model import (
-    SOH_GRID,
     CellModel,
     Lookup,
     ageing_warp,
@@ -33,9 +32,10 @@ ALWAYS = CurveError(0.0002, 0.0005, 0.001)
 UNSEEN_CELL = CurveError(0.0015, 0.005, 0.008)
 UNSEEN_AGEING = CurveError(0.04, 0.06, 0.1)  # per unit of SOH
 UNSEEN_TYPE = CurveError(0.005, 0.02, 0.04)
-LITHIUM_SHARE_STD = 0.35
+UNSEEN_TYPE_KNEE_V = 2.0  # as a slope: anodes, and so the knee near empty, differ most between makers
+LITHIUM_SHARE_STD = 0.5
 WHITE_V = 0.0003
-SENSOR_OFFSET_V = 0.002
+SENSOR_OFFSET_V = 0.0015
 HYSTERESIS_STD_V = 0.008  # three times this near empty, where silicon works
 
 # Relative to the resistance.
@@ -60,7 +60,7 @@ class Sensors:
 
 
 def curve_error(model: CellModel) -> CurveError:
-    amounts = np.array([1.0, model.unseen_cells**2, model.unseen_ageing, model.unseen_type])
+    amounts = np.array([1.0, model.unseen_cells, model.unseen_ageing, model.unseen_type])
     return CurveError(*np.sqrt(amounts**2 @ np.array([ALWAYS, UNSEEN_CELL, UNSEEN_AGEING, UNSEEN_TYPE]) ** 2))
 
 
@@ -69,8 +69,12 @@ def away_from_ends(soc: Floats) -> Floats:
     return np.minimum(np.maximum(np.minimum(soc, 1 - soc), 0.0) * 5 + 0.3, 1.0)
 
 
+def near_empty(soc: Floats) -> Floats:
+    return np.minimum(np.maximum(1 - soc / 0.3, 0.0), 1.0)
+
+
 def hysteresis_std_v(soc: Floats) -> Floats:
-    return HYSTERESIS_STD_V * np.minimum(np.maximum(3 - soc / 0.15, 1.0), 3.0)
+    return HYSTERESIS_STD_V * (1 + 2 * near_empty(soc))
 
 
 class Doubt:
@@ -91,7 +95,7 @@ class Doubt:
 
         self._fixed = error.fine_v**2 * fine + error.broad_v**2 * broad + SENSOR_OFFSET_V**2 + np.diag(white)
         self._per_resistance = self._resistance_covariance(forgotten, readings)
-        self._per_shift = error.shift_soc**2 * broad
+        self._per_shift = error.shift_soc**2 * (broad + 0.04 * fine)
         self._per_charge = (
             np.minimum.outer(gaps, gaps) + np.outer(drift, drift) + 0.0003**2 * np.eye(len(gaps))
         )
@@ -111,10 +115,13 @@ class Doubt:
 
         modes = here.along_soc(model.ocv_modes_v.T)
         modes += here.along_soc(model.resistance_modes_v.T) * self._load[:, None]
-        modes *= np.interp(soh, SOH_GRID, model.mode_scale)[:, :, None]
+        modes *= here.along_soh(model.mode_scale)
         hysteresis_v = hysteresis_std_v(soc)
         singles = [
-            LITHIUM_SHARE_STD * model.unseen_ageing * ageing_warp(soc) * slope_v,
+            LITHIUM_SHARE_STD
+            * model.unseen_ageing
+            * ageing_warp(soc)
+            * np.minimum(slope_v.mean(axis=1, keepdims=True), 1.5),
             hysteresis_v * (drives[:, Col.HYSTERESIS] - model.seen_hysteresis),
             hysteresis_v * drives[:, Col.HYSTERESIS_DOUBT],
             KINETICS_STD * kinetic_saving_v(here(model.transfer_v), self._rate, model.measured_at_c),
@@ -126,7 +133,10 @@ class Doubt:
         scratch = np.empty_like(covariance)
         for sizes, shape in (
             (resistance_v.mean(axis=1, keepdims=True), self._per_resistance),
-            (slope_v * away_from_ends(soc), self._per_shift),
+            (
+                slope_v * away_from_ends(soc) + UNSEEN_TYPE_KNEE_V * model.unseen_type * near_empty(soc),
+                self._per_shift,
+            ),
             (slope_v / soh, self._per_charge),
             (resistance_v * (self._load - seen_c), self._per_load),
             (ahead(model.lagging_ocv_v) - here(model.lagging_ocv_v), self._per_lag),
@@ -148,7 +158,7 @@ class Doubt:
             factors.append(RESISTANCE_STD * (1 + model.unseen_type) * self._load)
             factors.append((RESPONSE_SHARE_STD * model.load_weights + RESPONSE_STD) * responses)
         else:
-            unseen = max(model.unseen_cells**2, model.unseen_type)
+            unseen = max(model.unseen_cells, model.unseen_type)
             factors.append(max(RESISTANCE_STD_UNSTEPPED, RESISTANCE_STD * unseen) * self._load)
         stacked = np.column_stack(factors)
         # Current and voltage are not read at quite the same moment.

@@ -34,6 +34,7 @@ from relaxtrack.estimation.types import (
 REFIT_CHARGE = 0.03
 PUBLISH_CHARGE = 0.1  # refits in between only refine the state
 POINTS_BEFORE_CHARGE = 4
+GOOD_OFFSET_C = 0.001  # a sensor is taken to be this good until a rest says otherwise
 SETTLED_C = 0.03  # a deep cycle is over once even the slow responses have fallen to this
 
 
@@ -50,6 +51,7 @@ class FusedGauge:
         self._latest: Block | None = None
         self._due: list[Trigger | None] = []  # None is a fit that is not published
         self._rest_start_s = math.nan
+        self._offset_doubt_c = GOOD_OFFSET_C
         self._charging = False
         self._open_charge()
 
@@ -102,6 +104,7 @@ class FusedGauge:
             return self._measure_capacity()
         if trigger == "rest":
             self._rests.read(self._rest_start_s, self._noise.std_v)
+            self._check_zero()
         verdict = self._fit()
         if trigger == "charge_end":
             self._ledger.close_charge()
@@ -126,7 +129,7 @@ class FusedGauge:
             resistance_ohm=model_ohm * tracker.resistance_scale,
             status=ledger.status,
             current_offset_a=tracker.offset_c * self._capacity_ah
-            if tracker.offset_std_c < 0.001
+            if tracker.offset_std_c < GOOD_OFFSET_C
             else math.nan,
             changed_cells=ledger.changed_cells,
         )
@@ -189,13 +192,25 @@ class FusedGauge:
         if self._deep.ready and "deep_cycle" not in self._due:
             self._due.append("deep_cycle")
 
+    def _check_zero(self) -> None:
+        """Current into a resting pack is the sensor's offset. Current out of it may as well be a load."""
+        extra_c = self._rests.c_rate
+        if abs(extra_c) < 2 * GOOD_OFFSET_C or self._tracker.offset_std_c < GOOD_OFFSET_C:
+            return  # nothing to explain, or days of voltage have settled it already
+        self._offset_doubt_c = max(abs(extra_c) * (0.25 if extra_c > 0 else 0.6), GOOD_OFFSET_C)
+        self._trace.recount(max(extra_c, 0.0), self._blocks.time_s)
+        self._blocks.recount(max(extra_c, 0.0))
+        self._tracker.set_offset(self._blocks.offset_c, self._offset_doubt_c)
+
     def _fit(self) -> Verdict:
         self._fitted_at = self._blocks.charge
         counted = self._blocks.charge - self._began_at
         if not len(self._trace) or self._latest is None:
             return Verdict.refusal(self._cells, "no_data" if counted > MIN_CHARGE else "too_little_charge")
         drives, voltages_v, readings = self._trace.arrays()
-        sensors = Sensors(self._noise.std_v, self._noise.step_v, min(self._tracker.offset_std_c, 0.001))
+        sensors = Sensors(
+            self._noise.std_v, self._noise.step_v, min(self._tracker.offset_std_c, self._offset_doubt_c)
+        )
         verdict = judge(self._model, drives, voltages_v, readings, sensors)
         # A bled cell took less charge than was counted, by an amount that is not known.
         bled_std = verdict.soh * self._bled / max(counted, MIN_CHARGE)

@@ -40,7 +40,7 @@ class CellModel:
     # What calibration saw of the differences between cells: each pair of rows is one standard deviation.
     ocv_modes_v: Floats  # (modes, SOC)
     resistance_modes_v: Floats  # (modes, SOC)
-    mode_scale: Floats  # (SOH,)
+    mode_scale: Floats  # (SOH, modes)
 
     # What calibration could not see.
     unseen_ageing: float  # how much ageing, in SOH, the curves of usual cells are guessed across
@@ -104,7 +104,7 @@ class CellModel:
 
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any]) -> "CellModel":
-        table, socs, sohs = (len(SOH_GRID), len(SOC_GRID)), SOC_GRID.shape, SOH_GRID.shape
+        table, socs = (len(SOH_GRID), len(SOC_GRID)), SOC_GRID.shape
         modes = (len(stored["ocv_modes_v"]), len(SOC_GRID))
         shapes = {
             "ocv_v": table,
@@ -114,7 +114,7 @@ class CellModel:
             "load_weights": (RESPONSES,),
             "ocv_modes_v": modes,
             "resistance_modes_v": modes,
-            "mode_scale": sohs,
+            "mode_scale": (len(SOH_GRID), modes[0]),
             "seen_c_rate": socs,
             "soh_range": (2,),
         }
@@ -136,9 +136,9 @@ class Lookup:
         column = (soc - SOC_GRID[0]) / SOC_STEP
         row = np.minimum(np.maximum((soh - SOH_GRID[0]) / SOH_STEP, 0.0), len(SOH_GRID) - 1.001)
         self._column = np.minimum(np.maximum(column, 0.0), len(SOC_GRID) - 2.0).astype(np.intp)
-        whole_row = row.astype(np.intp)
-        self._right, self._up = column - self._column, row - whole_row
-        self._index = whole_row * len(SOC_GRID) + self._column
+        self._row = row.astype(np.intp)
+        self._right, self._up = column - self._column, row - self._row
+        self._index = self._row * len(SOC_GRID) + self._column
 
     def __call__(self, table: Floats) -> Floats:
         flat, width = table.ravel(), len(SOC_GRID)
@@ -151,6 +151,10 @@ class Lookup:
     def along_soc(self, curves: Floats) -> Floats:
         """The nearest row of curves, whose first axis is SOC and which are smooth enough for that."""
         return curves.take(self._column + (self._right > 0.5), axis=0)
+
+    def along_soh(self, curves: Floats) -> Floats:
+        """The same for curves whose first axis is SOH."""
+        return curves.take(self._row + (self._up > 0.5), axis=0)
 
 
 def warmed_responses(drives: Floats, reference_c: float) -> Floats:

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from relaxtrack.estimation.fused.blocks import Col
-from relaxtrack.estimation.fused.doubt import Doubt
+from relaxtrack.estimation.fused.doubt import Doubt, Sensors
 from relaxtrack.estimation.fused.model import CellModel
 from relaxtrack.estimation.types import Bools, Floats, Ints
 
@@ -20,9 +20,8 @@ SOH_LIMITS = (0.34, 1.3)
 USUAL_SOH = (0.75, 1.0)  # all alike beforehand
 UNUSUAL_SOH_SCALE = (0.12, 0.04)  # how quickly belief falls below and above
 FIRST_TILE = np.array([0.06, 0.12])  # SOC at mid-trace, SOH
-MAX_SPLITS = 2
-MAX_TILES = 200
-NEGLIGIBLE = 2e-3  # of a cell's best tile
+MAX_TILES_TO_SPLIT = 20
+NEGLIGIBLE = 5e-3  # of a cell's best tile
 CELLS_AT_ONCE = 128  # bounds the memory
 
 
@@ -55,30 +54,42 @@ class _Scores:
     misfit: Floats
 
 
-def solve(model: CellModel, drives: Floats, voltages_v: Floats, doubt: Doubt) -> Posterior:
+def solve(
+    model: CellModel, drives: Floats, voltages_v: Floats, readings: Floats, sensors: Sensors
+) -> Posterior:
     """voltages_v is (points, cells), with NaN for missing readings. Each cell needs at least one."""
     charge = drives[:, Col.CHARGE]
     charge = charge - (charge.max() + charge.min()) / 2
-    size = FIRST_TILE
-    centres = _first_tiles(model, drives, voltages_v, charge)
-    for splits_left in range(MAX_SPLITS, -1, -1):
-        tiles = _predict(model, drives, charge, doubt, centres, size)
-        moments = np.empty((5, voltages_v.shape[1]))
-        worth = np.zeros(len(centres))
-        for cells, scores in _score(tiles, voltages_v):
+
+    def weigh(centres: Floats, size: Floats, points: slice) -> tuple[Floats, Floats]:
+        """Each cell's moments, and the tiles that matter to any cell."""
+        doubt = Doubt(model, drives[points], readings[points], sensors)
+        tiles = _predict(model, drives[points], charge[points], doubt, centres, size)
+        moments, worth = np.empty((5, voltages_v.shape[1])), np.zeros(len(centres))
+        for cells, scores in _score(tiles, voltages_v[points]):
             moments[:, cells] = _moments(scores, charge[-1])
             worth = np.maximum(worth, (scores.weights / scores.weights.max(axis=0)).max(axis=1))
-        kept = centres[worth > NEGLIGIBLE]
-        if not splits_left or 4 * len(kept) > MAX_TILES:
-            break
-        corners = np.array([[-1, -1], [-1, 1], [1, -1], [1, 1]]) * size / 4
-        centres, size = (kept[:, None] + corners).reshape(-1, 2), size / 2
+        return moments, centres[worth > NEGLIGIBLE]
+
+    # A third of the points is enough to rule most tiles out.
+    sparse = len(drives) >= 24 and not np.isnan(voltages_v[::3]).all(axis=0).any()
+    _, kept = weigh(
+        _first_tiles(model, drives, voltages_v, charge), FIRST_TILE, slice(None, None, 3 if sparse else 1)
+    )
+    moments, kept = weigh(_split(kept, FIRST_TILE), FIRST_TILE / 2, slice(None))
+    if len(kept) <= MAX_TILES_TO_SPLIT:  # otherwise the posterior is far wider than a tile
+        moments, _ = weigh(_split(kept, FIRST_TILE / 2), FIRST_TILE / 4, slice(None))
     return Posterior(*moments)
+
+
+def _split(centres: Floats, size: Floats) -> Floats:
+    corners = np.array([[-1, -1], [-1, 1], [1, -1], [1, 1]]) * size / 4
+    return np.asarray(centres[:, None] + corners).reshape(-1, 2)
 
 
 def local_spread(model: CellModel, drives: Floats, doubt: Doubt, end: Floats) -> Floats:
     """The standard deviations of SOC and SOH to expect from a cell whose trace ends at that (SOC, SOH)."""
-    size = FIRST_TILE / 2**MAX_SPLITS
+    size = FIRST_TILE / 4
     tile = _predict(model, drives, drives[:, Col.CHARGE] - drives[-1, Col.CHARGE], doubt, end[None], size)
     sensitivity = tile.sensitivity_v[0]
     covariance = tile.covariance[0] - sensitivity @ sensitivity.T

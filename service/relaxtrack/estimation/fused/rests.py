@@ -20,6 +20,7 @@ class RestReader:
     def clear(self) -> None:
         self.circuit: Floats = np.full((4, self._cells), np.nan)  # OCV, R1, R2, tau
         self.curve: RestCurve | None = None
+        self.c_rate = 0.0  # what was counted during the rest
 
     def observe(self, sample: Sample, closed: Block | None) -> None:
         latest, self._latest = self._latest, sample
@@ -44,6 +45,7 @@ class RestReader:
         before = self._before_drop
         if len(resting) < 2 or before is None or before.time_s < start_s - 300:
             return
+        self.c_rate = float(resting[-1].drive[Col.C_RATE])
         before_v = before.voltages_v
         for block in reversed(charging[-3:]):
             before_v = np.where(np.isnan(before_v), block.voltages_v, before_v)

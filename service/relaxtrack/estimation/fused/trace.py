@@ -1,11 +1,14 @@
 """One charge, with the rests around it, kept in a fixed number of points however long it runs."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from relaxtrack.estimation.fused.blocks import RESPONSE_COLS, TYPICAL_V_PER_C, Block, Col
+from relaxtrack.estimation.fused.dynamics import SECONDS_PER_HOUR
 from relaxtrack.estimation.types import Bools, Floats
 
-POINTS = 40
+POINTS = 32
 TYPICAL_SLOPE_V = 0.7  # per unit of SOC
 CHARGE_PER_STEP = 0.08  # this much charge separates two points as much as a full step of current does
 
@@ -29,6 +32,14 @@ class Trace:
     def forget(self, cells: Bools) -> None:
         for block in self._blocks:
             block.voltages_v[cells] = np.nan
+
+    def recount(self, extra_offset_c: float, now_s: float) -> None:
+        """The current was all along this much lower than was counted. The count at now_s stays."""
+        for index, block in enumerate(self._blocks):
+            drive = block.drive.copy()
+            drive[Col.CHARGE] += extra_offset_c * (now_s - drive[Col.TIME_S]) / SECONDS_PER_HOUR
+            drive[RESPONSE_COLS] -= extra_offset_c
+            self._blocks[index] = replace(block, drive=drive)
 
     def arrays(self) -> tuple[Floats, Floats, Floats]:
         """Drives (points, Col), voltages (points, cells) and readings per point."""

@@ -22,7 +22,7 @@ STATES = 4
 USUAL_SOH, USUAL_SOH_STD = 0.9, 0.1
 LOST_STD = 0.3
 OFFSET_STD_C, OFFSET_DRIFT_C = 0.003, 0.0002  # the drift is per root of days
-MAX_OFFSET_C = 0.05
+MAX_OFFSET_C = 0.1
 COUNT_STD = 0.003  # per root of capacities moved
 BALANCING_C = 0.02  # a usual bleed
 CURVE_MEMORY_SOC, CURVE_MEMORY_S = 0.15, 3 * 86400.0
@@ -82,6 +82,10 @@ class Tracker:
         changed = (soh != self._soh) | (soh_std != self._soh_std)
         self._soh, self._soh_std = soh, soh_std
         self._reset(CAPACITY, changed, 0.0, soh_std / soh)
+
+    def set_offset(self, offset_c: float, std_c: float) -> None:
+        self.offset_c = offset_c
+        self._reset(OFFSET, np.ones_like(self._known), 0.0, std_c)
 
     def adopt(self, soc: Floats, soc_std: Floats) -> None:
         """Take a fit of the whole charge, as of the latest block. It has seen the same readings as the

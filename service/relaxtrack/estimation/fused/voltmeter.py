@@ -33,7 +33,7 @@ class Voltmeter:
         self._model = model
         error = doubt.curve_error(model)
         generic_v2 = error.fine_v**2 + error.broad_v**2 + doubt.SENSOR_OFFSET_V**2
-        modes_v2 = np.outer(model.mode_scale**2, (model.ocv_modes_v**2).sum(axis=0))
+        modes_v2 = model.mode_scale**2 @ model.ocv_modes_v**2
         self._level_std_v = np.sqrt(generic_v2 + modes_v2)
         ageing = doubt.LITHIUM_SHARE_STD * model.unseen_ageing * ageing_warp(SOC_GRID)
         self._shift_std = np.hypot(error.shift_soc * doubt.away_from_ends(SOC_GRID), ageing)

@@ -5,15 +5,26 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from relaxtrack.estimation.fused.model import SOC_GRID, SOH_GRID, CellModel, ageing_warp, lagging_part
+from relaxtrack.estimation.fused.model import (
+    SOC_GRID,
+    SOH_GRID,
+    CellModel,
+    ageing_warp,
+    lagging_part,
+    smooth_along_soc,
+)
 from relaxtrack.estimation.types import Bools, Floats
 from relaxtrack.lab.calibration.curves import Curves, Dynamics, rising
 
 # Where the logs show no trend, a cell is taken to age like most: partly by losing lithium.
-USUAL_LITHIUM_SHARE = 0.4
+USUAL_LITHIUM_SHARE = 0.35
 USUAL_RESISTANCE_GROWTH = 1.5  # relative, per unit of SOH
 TREND_REACH = 0.08  # in SOH: the measured trend is followed this far past the calibrated ages
-MODES = 14
+MODES = 20
+MIN_LOGS_FOR_GROWTH = 10
+PARSIMONY = 1.1  # the straightest trend that predicts this nearly as well as the best is taken
+QUIRK, QUIRK_GROWTH = 0.1, 0.15  # how one cell differs from the rest, in the ageing that would look alike
+BENDINESS = (0.003, 0.015, 0.06)
 MIN_TEMPERATURE_SPAN_C = 8.0
 SOCS = len(SOC_GRID)
 USUAL = (SOH_GRID > 0.74) & (SOH_GRID < 1.01)
@@ -32,7 +43,9 @@ class _Trend:
     def weights(self, soh: Floats, warmth: Floats, used: Bools) -> Floats:
         known, known_warmth = self.soh[used], self.warmth[used]
         # Logs of one cell share its quirks, so they count for less than as many cells would.
-        quirks = self.cells[np.ix_(used, used)] * (0.01**2 + 0.15**2 * np.outer(1 - known, 1 - known))
+        quirks = self.cells[np.ix_(used, used)] * (
+            QUIRK**2 + QUIRK_GROWTH**2 * np.outer(1 - known, 1 - known)
+        )
         noise = quirks + 0.01**2 * np.eye(len(known))
         held = np.clip(soh, known.min() - TREND_REACH, known.max() + TREND_REACH)
         gram = self._kernel(known, known_warmth, known, known_warmth) + noise
@@ -68,8 +81,9 @@ def fit_model(curves: Sequence[Curves], dynamics: Dynamics) -> CellModel:
     seen_c_rate = np.mean([c.seen_c_rate for c in curves], axis=0)
     load = max(float(np.abs(seen_c_rate[JUDGED]).mean()), 0.1)
     same_cell = (names[:, None] == names).astype(np.float64)
-    trends = [_Trend(soh, warmth, same_cell, bendiness) for bendiness in (0.003, 0.015, 0.06)]
-    trend = min(trends, key=lambda trend: _size_v(trend.held_out(values), load).mean())
+    trends = [_Trend(soh, warmth, same_cell, bendiness) for bendiness in BENDINESS]
+    misses = np.array([_size_v(trend.held_out(values), load).mean() for trend in trends])
+    trend = trends[int(np.argmax(misses <= PARSIMONY * misses.min()))]
     every = np.ones(len(soh), dtype=bool)
     table = _usual_ageing(measured.mean(axis=0), soh.mean(), SOH_GRID)
     table += trend.weights(SOH_GRID, np.zeros_like(SOH_GRID), every) @ values
@@ -78,10 +92,11 @@ def fit_model(curves: Sequence[Curves], dynamics: Dynamics) -> CellModel:
     lagging_v = np.array([c.lagging_ocv_v - lagging_part(c.ocv_v) for c in curves])
     lagging_v = trend.weights(SOH_GRID, np.zeros_like(SOH_GRID), every) @ lagging_v
     modes, mode_scale = _modes(trend.held_out(values), soh, load)
-    unseen_cells = 1 / len(set(names))
+    # This falls quickly, as the modes take over.
+    unseen_cells = min(max(1 / len(set(names)) ** 3, (3 / len(names)) ** 2), 1.0)
     nearest = np.abs(SOH_GRID[:, None] - soh).min(axis=1)
     between = (soh.min() < SOH_GRID) & (soh.max() > SOH_GRID)
-    unseen = np.hypot(np.where(between, 0.3, 1.0) * nearest, 0.5 * unseen_cells**2 * (1 - SOH_GRID))
+    unseen = np.hypot(np.where(between, 0.3, 1.0) * nearest, 0.5 * unseen_cells * (1 - SOH_GRID))
     # An old cell can pass for a new one, so a guess across ages puts all of them in doubt.
     return CellModel(
         ocv_v=np.round(rising(table[:, :SOCS]), 6),
@@ -108,9 +123,10 @@ def fit_model(curves: Sequence[Curves], dynamics: Dynamics) -> CellModel:
 
 def _usual_ageing(reference: Floats, reference_soh: float, soh: Floats) -> Floats:
     lost = (reference_soh - soh)[:, None]
-    ocv_v = np.interp(
-        SOC_GRID + USUAL_LITHIUM_SHARE * lost * ageing_warp(SOC_GRID), SOC_GRID, reference[:SOCS]
-    )
+    # The broad slope is the cathode's and moves with it. Fine features may be either electrode's, and stay.
+    broad_v = smooth_along_soc(lagging_part(reference[:SOCS]), 0.1)
+    moved_v = np.interp(SOC_GRID + USUAL_LITHIUM_SHARE * lost * ageing_warp(SOC_GRID), SOC_GRID, broad_v)
+    ocv_v = reference[:SOCS] + moved_v - broad_v
     return np.hstack([ocv_v, reference[SOCS:] * np.exp(USUAL_RESISTANCE_GROWTH * lost)])
 
 
@@ -120,14 +136,17 @@ def _size_v(residuals: Floats, load: float) -> Floats:
 
 
 def _modes(residuals: Floats, soh: Floats, load: float) -> tuple[Floats, Floats]:
-    """The residuals' principal components, and how they grow with age: cells start alike and drift apart."""
-    sizes = _size_v(residuals, load) + 1e-6
-    lost = np.maximum(1 - soh, 0.0)
-    growth, new = np.polyfit(lost, sizes, 1) if np.ptp(lost) > 0.05 else (0.0, sizes.mean())
-    new = max(new, 0.4 * sizes.mean())
-    scale = 1 + max(growth, 0.0) / new * np.clip(1 - SOH_GRID, 0.0, lost.max())
-    scaled = residuals / np.interp(soh, SOH_GRID, scale)[:, None] / np.sqrt(len(soh))
+    """The residuals' principal components, and how each grows with age: cells start alike and drift apart."""
     # The ends of the curves differ most and matter least.
     emphasis = np.where((SOC_GRID > 0.08) & (SOC_GRID < 1.0), 1.0, 0.1)
-    directions = np.linalg.svd(scaled * np.concatenate([emphasis, load * emphasis]), full_matrices=False).U
-    return directions[:, :MODES].T @ scaled, scale
+    weighted = residuals * np.concatenate([emphasis, load * emphasis])
+    shares = np.linalg.svd(weighted, full_matrices=False).U[:, :MODES]
+    lost = np.maximum(1 - soh, 0.0)
+    growth = np.zeros(shares.shape[1])
+    if np.ptp(lost) > 0.05 and len(soh) >= MIN_LOGS_FOR_GROWTH:
+        growth = np.maximum(np.polyfit(lost, np.abs(shares) / np.abs(shares).mean(axis=0), 1)[0], 0.0)
+    new = np.maximum(1 - growth * lost.mean(), 0.4)
+    scale = new + growth * np.clip(1 - SOH_GRID, 0.0, lost.max())[:, None]
+    scale /= np.sqrt(np.mean((new + growth * lost[:, None]) ** 2, axis=0))
+    # A few logs understate how far the next cell can stray.
+    return shares.T @ residuals * np.sqrt(len(soh) + 4) / len(soh), scale
