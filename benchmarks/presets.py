@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
+from relaxtrack.estimation.types import INTERVAL_STDS
 from relaxtrack.runtime.profiles import save_profile
 from tests.support.broker import Mosquitto
 from tests.support.standins.bench import Bench
@@ -50,8 +51,8 @@ def row(setup: Setup, results: np.ndarray) -> list[object]:
         figures = [
             f"{np.sqrt(np.mean(error**2)):.2f}",
             f"{np.abs(error).max():.1f}",
-            f"±{1.96 * std.mean():.1f}",
-            f"{100 * np.mean(np.abs(error) <= 1.96 * std):.0f} %",
+            f"±{INTERVAL_STDS * std.mean():.1f}",
+            f"{100 * np.mean(np.abs(error) <= INTERVAL_STDS * std):.0f} %",
         ]
     names = [f"`{setup.source['preset']}`", setup.monitor, f"`{setup.charger['preset']}`"]
     return [*names, setup.period_s, setup.step_mv, *figures, int((~given).sum()), f"{results[2].mean():.0f}"]

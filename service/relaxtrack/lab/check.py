@@ -7,6 +7,7 @@ from typing import Literal
 
 import numpy as np
 
+from relaxtrack.estimation.types import INTERVAL_STDS
 from relaxtrack.lab.check_listen import Heard
 from relaxtrack.lab.check_stream import FLOWING_C, Stream
 from relaxtrack.lab.check_topics import (
@@ -215,7 +216,8 @@ def _accuracy(heard: Heard, stream: Stream) -> Finding:
         return Finding(
             "warning", "accuracy", text, "run a deep cycle now and then, which measures it directly"
         )
-    text = f"expect SOH within about {196 * soh_std:.1f} points (95 %) after one charge with its pauses"
+    points = 100 * INTERVAL_STDS * soh_std
+    text = f"expect SOH within about {points:.1f} points (95 %) after one charge with its pauses"
     if soh_std > WIDE_SOH_STD:
         return Finding("warning", "accuracy", text, f"a deep cycle measures it directly; {calibrate}")
     return Finding("ok", "accuracy", f"{text}; {calibrate}" if heard.profile.simulated else text)

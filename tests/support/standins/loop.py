@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import itertools
 import json
 
 import numpy as np
@@ -100,13 +101,25 @@ async def serving(wires, config):
     running = asyncio.create_task(service.run(stop))
     (pack,) = service.packs
 
-    async def settle():
-        pack.inbox.wake.set()  # its timer runs on real time, and a second of ours has passed
-        while not running.done():
-            await wires.flush()
-            if not (pack.inbox or pack.busy_since_s or wires.answered):
+    async def next_turn():
+        """Returns once the pack's task has begun a new turn, and so has finished the one before."""
+        pack.inbox.wake.set()
+        for waits in itertools.count():
+            if running.done():
+                running.result()
+                raise RuntimeError("the service stopped by itself")
+            if not pack.inbox.wake.is_set():
                 return
-        running.result()
+            await asyncio.sleep(0 if waits < 10 else 0.001)
+
+    async def settle():
+        while True:
+            await wires.flush()
+            await next_turn()
+            await next_turn()
+            await wires.flush()
+            if not (pack.inbox or wires.answered):
+                return
 
     async def advance(until, most_s):
         for _ in range(most_s):
