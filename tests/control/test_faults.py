@@ -135,6 +135,17 @@ def test_a_lone_wrong_current_is_replaced(cells, glitch_a):
     assert (bench.raised, len(bench.gauge.samples)) == ({"current_glitch": ()}, 140)
 
 
+@pytest.mark.parametrize("every", [2, 3])
+def test_zeros_too_frequent_for_the_current_ever_to_be_steady_are_replaced(every):
+    bench = Bench(pauses=0).run(101, edit=lambda f: f if f.time_s % every else replace(f, current_a=0.0))
+    assert {sample.current_a for sample in bench.gauge.samples} == {1.1}
+
+
+def test_spikes_past_the_voltage_limit_raise_no_alarm():
+    bench = watching().run(100, edit=lambda f: f if f.time_s % 10 else with_cell(f, 1, 4.5))
+    assert bench.raised == {"voltage_spike": (2,)}
+
+
 def test_a_lone_zero_is_not_taken_for_the_charger_obeying():
     bench = Bench()
     bench.obeys = False

@@ -15,7 +15,7 @@ from relaxtrack.control.voltages import MIN_RESPONSE_V, VoltageScreen
 from relaxtrack.estimation.types import Floats, Sample
 
 CURRENT_HOLD_S = 15.0  # a frame with no current may borrow one this recent
-STEADY_SAMPLES = 3  # a current cannot glitch until it has been steady
+STEADY_SAMPLES = 3
 MAX_AGE_S = 300.0
 STEP_SHARE = 0.15  # of the current: a smaller change is a wander, not a step
 
@@ -73,14 +73,16 @@ class Screen:
     def _is_doubtful(self, current_a: float, voltages_v: Floats) -> bool:
         """Whether the current has dropped to zero or leapt while the voltages say nothing of it."""
         step_a = current_a - self.current_a
-        if self._steady_samples < STEADY_SAMPLES:
+        steady = self._steady_samples >= STEADY_SAMPLES
+        # Exact zeros are checked at any time: they may come so often that the current is never steady.
+        if not (steady or current_a == 0):
             return False
-        if abs(step_a) <= max(self._expected.offset_a, 0.5 * abs(self.current_a)):
+        if not abs(step_a) > max(self._expected.offset_a, 0.5 * abs(self.current_a)):
             return False
         step_v = step_a * self._expected.resistance_ohm
         share = self.voltages.response_v(voltages_v) / step_v
         if abs(current_a) <= self._expected.offset_a:
-            return not abs(share) > 0.2
+            return not abs(share) > 0.2 if steady else abs(share) < 0.1
         return abs(step_v) > 2 * MIN_RESPONSE_V and abs(share) < 0.1 and not self.voltages.scanning
 
     def _settle_doubt(self, tick: Tick, next_a: float) -> tuple[Sample, float]:

@@ -204,7 +204,9 @@ class VoltageScreen:
 
     def _check_limits(self, voltages_v: Floats, miswired: Bools) -> None:
         """Doubted readings count too, short of a plain wiring fault: a cell running away looks doubtful."""
-        over, under = voltages_v > self._expected.max_v, voltages_v < self._expected.min_v
+        # Twice running, so that spikes alone raise no alarm.
+        over = np.minimum(voltages_v, self.last_v) > self._expected.max_v
+        under = np.maximum(voltages_v, self.last_v) < self._expected.min_v
         if _any(over | under):
             self._board.see("cell_overvoltage", over & ~miswired)
             self._board.see("cell_undervoltage", under & ~miswired)
