@@ -19,6 +19,7 @@ services:
     entrypoint: [sh, /secrets.sh, /secrets]
     network_mode: none
     read_only: true
+    tmpfs: [/tmp] # mosquitto_passwd needs it
     security_opt: ["no-new-privileges:true"]
     volumes:
       - ./deploy/compose/secrets.sh:/secrets.sh:ro

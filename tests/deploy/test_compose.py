@@ -124,4 +124,5 @@ def test_ports_are_on_loopback_and_mounted_files_exist():
             if volume.startswith("."):  # Docker would make an empty folder in place of a missing file
                 assert (REPO / volume.split(":")[0]).exists()
                 assert volume.endswith(":ro")
+        assert service["tmpfs"] == ["/tmp"]  # the root is read-only
         assert "build" in service or re.search(r":v?\d+\.\d+\.\d+$", service["image"])
