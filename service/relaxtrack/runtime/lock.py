@@ -41,3 +41,7 @@ class FileLock:
         if self._file:
             self._file.close()
         self._file = None
+
+
+def pack_lock(state_dir: Path, pack_id: str) -> FileLock:
+    return FileLock(state_dir / f"{pack_id}.lock")

@@ -13,9 +13,9 @@ from relaxtrack.runtime.config import Config
 from relaxtrack.runtime.context import Context, log
 from relaxtrack.runtime.http import Page, serving
 from relaxtrack.runtime.metrics import Metrics
+from relaxtrack.runtime.orphans import find_orphans
 from relaxtrack.runtime.pack import RELEASE_WAIT_S, Pack
 from relaxtrack.runtime.session import Session
-from relaxtrack.runtime.store import has_intents, stored_packs
 from relaxtrack.runtime.wiring import pack_profiles
 
 BEAT_S = 0.1
@@ -55,6 +55,7 @@ class Service:
             stack.push_async_callback(_cancel, background)
             stack.push_async_callback(_cancel, self._tasks)
             await self._open_packs()
+            stack.push_async_callback(_cancel, await self._release_orphans())
             self._tasks += [asyncio.create_task(pack.run(), name=pack.config.id) for pack in self.packs]
             background += [asyncio.create_task(self._session.run()), asyncio.create_task(_wait(stop))]
             try:
@@ -85,17 +86,13 @@ class Service:
             log.warning("the password is not used, because mqtt.username is not set")
         for pack in self.packs:
             await pack.open()
-        await asyncio.to_thread(self._warn_of_orphans)
 
-    def _warn_of_orphans(self) -> None:
-        state_dir = self._config.state_dir
-        for pack_id in set(stored_packs(state_dir)) - {pack.config.id for pack in self.packs}:
-            if has_intents(state_dir, pack_id):
-                log.error(
-                    "%s: its store holds a pause that was never released, but this instance no longer "
-                    "serves the pack. Unless another instance uses this state_dir, check that charger",
-                    pack_id,
-                )
+    async def _release_orphans(self) -> list[asyncio.Task[None]]:
+        orphans = await asyncio.to_thread(find_orphans, self._context)
+        for orphan in orphans:
+            for topic in orphan.charger.topics:
+                self._session.listen(topic, orphan.hear)
+        return [asyncio.create_task(orphan.release()) for orphan in orphans]
 
     async def _stop(self) -> None:
         log.info("stopping")

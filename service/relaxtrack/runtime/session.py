@@ -55,8 +55,12 @@ class Session:
                 self._router.add(pack.ownership.topic, self._claim_handler(pack))
         self._router.add(config.status_topic, self._on_status)
         if config.home_assistant.discovery:
-            self._optional.append(f"{config.home_assistant.prefix}/status")
-            self._router.add(self._optional[-1], self._on_home_assistant)
+            self.listen(f"{config.home_assistant.prefix}/status", self._on_home_assistant)
+
+    def listen(self, topic: str, handler: Handler) -> None:
+        """Before run(). The service is ready even if this subscription is refused."""
+        self._optional.append(topic)
+        self._router.add(topic, handler)
 
     async def run(self) -> None:
         """Until sign_off()."""
@@ -144,7 +148,7 @@ class Session:
         """Mosquitto's ACL file denies in silence. It shows only in our own messages not coming back."""
         claims = [pack.ownership for pack in self._packs if pack.ownership and pack.has_store]
         unheard = [claim.topic for claim in claims if not claim.echoed]
-        risk = "; a second instance would go unnoticed" if unheard else ""
+        risk = ". No pause begins meanwhile, as a second instance would go unnoticed" if unheard else ""
         if self._online and not self._status_echoed:
             unheard.insert(0, self._config.status_topic)
         if unheard:

@@ -131,16 +131,8 @@ class PackStore:
 
     def write(self, changes: Changes) -> None:
         """Durable when it returns."""
-        with _translated():
-            self.path.parent.mkdir(parents=True, exist_ok=True)
-            with contextlib.closing(sqlite3.connect(self.path, isolation_level=None)) as db:
-                # A journal that keeps its blocks spares the card's directory, and still works on a full disk.
-                db.executescript("PRAGMA journal_mode = PERSIST; PRAGMA synchronous = FULL")
-                if not _has_schema(db, self.path):
-                    db.executescript(_SCHEMA)
-                db.execute("BEGIN IMMEDIATE")
-                self._apply(db, changes)
-                db.execute("COMMIT")
+        with _writing(self.path) as db:
+            self._apply(db, changes)
 
     def set_aside(self) -> tuple[Path, dict[str, Json]]:
         """Renames a damaged file. Returns its new name and the pause intents that could still be read."""
@@ -222,10 +214,14 @@ def stored_packs(state_dir: str | Path) -> list[str]:
     return sorted(found)
 
 
-def has_intents(state_dir: str | Path, pack_id: str) -> bool:
-    with contextlib.suppress(StoreError, InputError), _reading(store_path(state_dir, pack_id)) as db:
-        return bool(db and _intents(db))
-    return False
+def read_intents(state_dir: str | Path, pack_id: str) -> dict[str, Json]:
+    with _reading(store_path(state_dir, pack_id)) as db:
+        return _intents(db) if db else {}
+
+
+def drop_intent(state_dir: str | Path, pack_id: str, pause_id: str) -> None:
+    with _writing(store_path(state_dir, pack_id)) as db:
+        db.execute("DELETE FROM intents WHERE id = ?", (pause_id,))
 
 
 def read_history(state_dir: str | Path, pack_id: str) -> History:
@@ -259,6 +255,21 @@ def _reading(path: Path) -> Iterator[sqlite3.Connection | None]:
         with contextlib.closing(sqlite3.connect(f"{path.absolute().as_uri()}?mode=rw", uri=True)) as db:
             db.execute("PRAGMA query_only = ON")
             yield db if _has_schema(db, path) else None
+
+
+@contextlib.contextmanager
+def _writing(path: Path) -> Iterator[sqlite3.Connection]:
+    """One synced transaction."""
+    with _translated():
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with contextlib.closing(sqlite3.connect(path, isolation_level=None)) as db:
+            # A journal that keeps its blocks spares the card's directory, and still works on a full disk.
+            db.executescript("PRAGMA journal_mode = PERSIST; PRAGMA synchronous = FULL")
+            if not _has_schema(db, path):
+                db.executescript(_SCHEMA)
+            db.execute("BEGIN IMMEDIATE")
+            yield db
+            db.execute("COMMIT")
 
 
 @contextlib.contextmanager
