@@ -60,6 +60,21 @@ def test_an_acl_that_denies_in_silence_is_noticed(tmp_path, caplog, monkeypatch)
     assert "bms/status, bms/shed/owner" in caplog.text
 
 
+def test_no_pause_begins_until_the_owner_topic_is_allowed(tmp_path, monkeypatch):
+    monkeypatch.setattr(session, "ROUND_S", 0.1)
+    acl = documented_acl()
+    with Mosquitto(users=USERS, acl=acl.replace("topic readwrite bms/+/owner", "")) as broker:
+        config = write_config(tmp_path, broker.port, mqtt={"username": "relaxtrack", "password": SECRET})
+        with ServiceThread(config) as service, LivePack(broker.port, login=("monitor", "m")) as live:
+            service.wait_ready()
+            live.run(800)
+            assert (live.commands, live.state["waiting_for"]) == ([], "owner_topic_denied")
+            broker.change_acl(acl)
+            wait_until(lambda: live.state["waiting_for"] != "owner_topic_denied")
+            live.run(until=lambda: live.commands)
+            assert service.metric("broker_errors_total", reason="lost") == 0
+
+
 def test_a_refused_subscription_is_named(tmp_path, caplog):
     plugins = sorted(Path("/usr/lib").glob("*/mosquitto_dynamic_security.so"))
     if not plugins:

@@ -3,6 +3,7 @@
 import getpass
 import os
 import shutil
+import signal
 import socket
 import subprocess
 import tempfile
@@ -108,6 +109,11 @@ class Mosquitto:
             self._process.kill()
             self._process.wait()
             self._process = None
+
+    def change_acl(self, acl):
+        """Connections stay open."""
+        self._write("acl", acl)
+        self._process.send_signal(signal.SIGHUP)
 
     def restart(self):
         self.stop()

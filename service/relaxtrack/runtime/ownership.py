@@ -46,7 +46,7 @@ class Ownership:
     def settle(self, now_s: float) -> Sequence[Publish]:
         """Call when the last claim has had time to be answered."""
         if self.owned:
-            return ()
+            return () if self.echoed else (self.claim(),)  # the broker's ACL may have been mended
         if self.rival is None or self._unanswered >= UNANSWERED_CLAIMS:
             self._claim.owner_since_s, self.rival = now_s, None
         return (self.claim(),)

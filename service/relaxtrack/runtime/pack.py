@@ -11,7 +11,7 @@ from relaxtrack.runtime.config import PackConfig
 from relaxtrack.runtime.context import Context, PackLog
 from relaxtrack.runtime.driver import Driver
 from relaxtrack.runtime.inbox import Arrival, Inbox, Kind
-from relaxtrack.runtime.lock import FileLock
+from relaxtrack.runtime.lock import pack_lock
 from relaxtrack.runtime.ownership import Ownership
 from relaxtrack.runtime.recorder import Recorder
 from relaxtrack.runtime.turns import TURN_S
@@ -38,7 +38,7 @@ class Pack:
         self._topics = context.config.topics(config)
         self._charger = self.driver.commander.charger
         self.ownership = Ownership(self._topics.owner, session, name) if self._charger else None
-        self._lock = FileLock(context.config.state_dir / f"{config.id}.lock")
+        self._lock = pack_lock(context.config.state_dir, config.id)
         self.has_store = False
         self.recorder: Recorder | None = None
         self._ring_s = min(TICK_S, TICK_S * context.config.state_interval_s)
@@ -211,6 +211,8 @@ class Pack:
             self.driver.inhibit("stopping")
         elif self._context.link and not self.owned:
             self.driver.inhibit("not_owner")
+        elif self._context.link and self.ownership and not self.ownership.echoed:
+            self.driver.inhibit("owner_topic_denied")  # a second instance could not object
         elif self._context.steady() < self._quarantine_until_s:
             self.driver.inhibit("internal_error")
         else:
