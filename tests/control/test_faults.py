@@ -31,6 +31,19 @@ def test_a_sentinel_costs_its_own_cell_until_it_ends(value):
     assert bench.state.cell_phases[2] == "cc_charging"
 
 
+def test_a_faulted_cell_has_no_figures_in_the_state_or_its_summary_until_it_recovers():
+    bench = Bench(4).run(600)
+    known = bench.state
+    assert np.isfinite(known.summary.usable_capacity_ah)
+    state = bench.run(20, edit=lambda f: with_cell(f, 2, 65535)).state
+    assert state.belief.status == ("ok", "ok", "voltage_invalid", "ok")
+    for name in ("soc", "soc_std", "soh", "soh_std", "resistance_ohm"):
+        assert np.isnan(getattr(state.belief, name)).tolist() == [False, False, True, False]
+    assert np.isnan([state.summary.usable_capacity_ah, state.summary.soc, state.summary.imbalance_soc]).all()
+    assert state.summary.soh_mean == pytest.approx(0.9)
+    assert bench.run(140).state.summary == known.summary
+
+
 @pytest.mark.parametrize("cells", [1, 2, 6])
 @pytest.mark.parametrize("shift_v", [0.25, -0.25, 0.04])
 @pytest.mark.parametrize("mode", ["charge", "rest"])

@@ -315,3 +315,12 @@ def test_an_uncommanded_rest_counts_even_a_sample_short(rest_s, period_s, used):
     assert len(bench.events(Estimated)) == used
     for _, seen, start_s in bench.gauge.named("finish_rest"):
         assert {s.current_a for s in bench.gauge.samples[:seen] if s.time_s > start_s} == {0.0}
+
+
+def test_an_inhibition_that_has_ended_is_not_given_as_the_reason():
+    bench = Bench()
+    bench.engine.inhibit("broker_down")
+    assert bench.run(5).state.waiting_for == "broker_down"
+    bench.engine.inhibit(None)
+    assert bench.state.waiting_for == "no_telemetry"
+    assert bench.run(1).state.waiting_for == "unsteady_current"

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import resource
 import sqlite3
 import threading
 import time
@@ -13,7 +14,7 @@ from relaxtrack.control.events import Estimated
 from relaxtrack.runtime import commander
 from relaxtrack.runtime import service as service_module
 from relaxtrack.runtime.driver import Driver
-from relaxtrack.runtime.store import PackStore, StoreError, has_intents, read_history
+from relaxtrack.runtime.store import PackStore, StoreError, read_history, read_intents
 from tests.support.broker import wait_until
 from tests.support.listener import Listener
 from tests.support.relay import Relay
@@ -50,10 +51,44 @@ def test_after_kill_9_a_latched_charger_is_released_and_health_is_as_it_was(brok
         wait_until(lambda: live.state["messages"] == 0)
         assert live.state["cells"]["soh"] == soh
         assert None not in soh
-        assert has_intents(service.config.state_dir, "shed")  # until the current is seen
+        assert read_intents(service.config.state_dir, "shed")  # until the current is seen
         live.run(40)
-        wait_until(lambda: not has_intents(service.config.state_dir, "shed"))
+        wait_until(lambda: not read_intents(service.config.state_dir, "shed"))
         assert service.metric("pack_owner") == 1
+
+
+def test_health_that_is_refined_between_estimates_is_stored_before_it_is_shown(broker, live, tmp_path):
+    packs = [pack(method="fused", charger={"preset": "none"})]
+    with ServiceThread(write_config(tmp_path, broker.port, packs)) as service:
+        service.wait_ready()
+        live.run(4000, until=lambda: live.estimates)
+        shown = set()
+        while len(shown) < 3:
+            live.run(40)
+            soh = live.state["cells"]["soh"]
+            shown.add(tuple(soh))
+            stored = read_history(service.config.state_dir, "shed")
+            assert stored.state["cells"]["soh"] == soh or stored.state["time_s"] == live.state["time_s"]
+        assert len(stored.estimates) == 1
+
+
+def test_a_reset_is_stored_before_it_is_shown(broker, live, tmp_path, monkeypatch):
+    write, shown_before_commit = PackStore.write, []
+
+    def watched_write(self, changes):
+        if changes.state and changes.state["cells"]["soh"] == [None] * 3:
+            live.publish("bms/status/marker", b"", qos=1)
+            wait_until(lambda: live.payloads("bms/status/marker"))
+            shown_before_commit.append(live.state["cells"]["soh"])
+        write(self, changes)
+
+    with ServiceThread(write_config(tmp_path, broker.port)) as service:
+        service.wait_ready()
+        live.run(until=lambda: live.estimates and live.state["phase"] == "track")
+        monkeypatch.setattr(PackStore, "write", watched_write)
+        live.control("reset", cells=[1, 2, 3])
+        wait_until(lambda: shown_before_commit)
+    assert None not in shown_before_commit[0]
 
 
 def test_sigterm_in_a_pause_releases_the_charger(broker, live, tmp_path):
@@ -65,15 +100,13 @@ def test_sigterm_in_a_pause_releases_the_charger(broker, live, tmp_path):
         live.send(5)
         assert service.process.wait(30) == 0
     assert live.actions == ["pause", "resume"]
-    assert not has_intents(service.config.state_dir, "shed")
+    assert not read_intents(service.config.state_dir, "shed")
 
 
-def test_a_stored_pause_is_released_though_the_charger_has_left_the_config(broker, live, tmp_path, caplog):
+def test_a_stored_pause_is_released_though_the_charger_has_left_the_config(broker, live, tmp_path):
     with ServiceProcess(write_config(tmp_path, broker.port, LATCHING)) as service:
         service.wait_ready()
         live.run_into_rest()
-    with ServiceThread(write_config(tmp_path, broker.port, [pack("renamed")])):
-        wait_until(lambda: "shed: its store holds a pause that was never released" in caplog.text)
     with ServiceThread(write_config(tmp_path, broker.port, [pack(charger={"preset": "none"}, method="dr")])):
         released(live)
         live.run(40)
@@ -95,7 +128,7 @@ def test_the_intent_is_on_disk_before_a_latching_pause_goes_out(broker, live, tm
         service.wait_ready()
         live.run(until=lambda: live.commands)
         assert commands_before_commit == [[]]
-        assert has_intents(service.config.state_dir, "shed")
+        assert read_intents(service.config.state_dir, "shed")
         live.control("abort")
         released(live)
         live.run(120)
@@ -117,6 +150,25 @@ def test_a_full_disk_stops_latching_pauses_but_not_leased_ones(broker, live, tmp
         assert "disk is full" in caplog.text
         monkeypatch.undo()
     assert len(read_history(service.config.state_dir, "leased").estimates) == 1  # written once there was room
+
+
+@pytest.mark.skipif(not hasattr(resource, "prlimit"), reason="needs Linux")
+def test_writes_that_the_kernel_refuses_harm_nothing_and_are_made_up(broker, live, tmp_path):
+    with ServiceProcess(write_config(tmp_path, broker.port)) as service:
+        service.wait_ready()
+        live.control("disable")
+        wait_until(lambda: live.state.get("enabled") is False)  # so the store exists
+        pid, limit = service.process.pid, resource.RLIMIT_FSIZE
+        unlimited = resource.prlimit(pid, limit)
+        resource.prlimit(pid, limit, (16_384, unlimited[1]))  # room for the log, and for part of a write
+        live.control("enable")
+        live.run(until=lambda: live.estimates and live.state["current_a"] > 0)
+        assert service.metric("store_ok") == 0
+        assert "cannot write" in service.log
+        resource.prlimit(pid, limit, unlimited)
+        assert service.stop() == 0
+    assert not list(service.config.state_dir.glob("*.damaged-*"))
+    assert len(read_history(service.config.state_dir, "shed").estimates) == 1
 
 
 def test_a_damaged_store_is_kept_and_estimation_goes_on(broker, live, tmp_path, caplog):

@@ -24,7 +24,7 @@ from relaxtrack.control.watchdog import Watchdog
 from relaxtrack.estimation.gauges import make_gauge
 from relaxtrack.estimation.profile import Profile
 from relaxtrack.estimation.summary import summarize
-from relaxtrack.estimation.types import OK, Estimate, Gauge, Sample
+from relaxtrack.estimation.types import OK, Estimate, Floats, Gauge, Sample
 
 DEFAULT_SETTINGS = EngineSettings()
 
@@ -64,6 +64,11 @@ class Engine:
     @property
     def work_due(self) -> bool:
         return self._rest_unsolved or self._feed.work_due
+
+    @property
+    def soh(self) -> Floats:
+        """As a snapshot would hold it. `work` may refine it without reporting an estimate."""
+        return self._gauge.belief().soh
 
     @property
     def charges_seen(self) -> int:
@@ -155,10 +160,12 @@ class Engine:
 
     def inhibit(self, reason: str | None) -> None:
         """While a reason is set no pause starts."""
+        if self._waiting_for and self._waiting_for == self._trigger.inhibited:
+            self._waiting_for = "no_telemetry"  # the next frame says more
         self._trigger.inhibited = reason
 
     def state(self) -> PackState:
-        belief, now_s = self._gauge.belief(), self._clock.now_s
+        belief, now_s = self._board.censor(self._gauge.belief()), self._clock.now_s
         if self._board.distrusted:
             unknown = np.full(self._count, np.nan)
             belief = replace(belief, soc=unknown, soc_std=unknown)

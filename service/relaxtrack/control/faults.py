@@ -3,14 +3,17 @@
 import math
 from dataclasses import dataclass, replace
 from enum import StrEnum
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from relaxtrack.control.events import Event, FaultChanged
-from relaxtrack.estimation.types import Bools, Estimate
+from relaxtrack.estimation.types import Belief, Bools, Estimate
 
 ESTIMATED = ("soc", "soh", "soc_std", "soh_std", "capacity_ah", "ocv_v", "r1_ohm", "r2_ohm", "tau_s")
+BELIEVED = ("soc", "soh", "soc_std", "soh_std", "resistance_ohm")
+
+Figures = TypeVar("Figures", Estimate, Belief)
 LATCHED = math.inf  # stays until its cause is seen to have gone
 
 
@@ -178,15 +181,16 @@ class FaultBoard:
         self._summarize()
         return True
 
-    def censor(self, estimate: Estimate) -> Estimate:
+    def censor(self, figures: Figures) -> Figures:
         """A cell that is not believed gives its fault in place of numbers."""
         lost = self.lost_cells
         if not lost.any():
-            return estimate
-        numbers: dict[str, Any] = {n: np.where(lost, np.nan, getattr(estimate, n)) for n in ESTIMATED}
-        rows = zip(estimate.status, lost, self.cell_reasons, strict=True)
+            return figures
+        names = ESTIMATED if isinstance(figures, Estimate) else BELIEVED
+        numbers: dict[str, Any] = {n: np.where(lost, np.nan, getattr(figures, n)) for n in names}
+        rows = zip(figures.status, lost, self.cell_reasons, strict=True)
         status = tuple(reason if gone and reason else status for status, gone, reason in rows)
-        return replace(estimate, status=status, **numbers)
+        return replace(figures, status=status, **numbers)
 
     @staticmethod
     def _announce(reason: str, watch: _Watch, raised: Bools, events: list[Event]) -> None:

@@ -7,6 +7,8 @@ import time
 from collections import deque
 from collections.abc import Iterable
 
+import numpy as np
+
 from relaxtrack.control import events
 from relaxtrack.control.engine import Engine
 from relaxtrack.estimation.profile import Profile
@@ -83,7 +85,8 @@ class Driver:
             self._log.info(
                 "control: %s%s", control.action, f" cells {control.cells[:20]}" * bool(control.cells)
             )
-        await self._act(self._engine.control(control.action, tuple(control.cells)))
+        # Not shown until it is stored: whoever sees it done may rely on that after a crash.
+        await self._act(self._engine.control(control.action, tuple(control.cells)), show=False)
         self._unsaved = True
         # An automation may repeat "enable" for ever, and that must not wear out the card.
         if control.action in ("reset", "disable" if was_enabled else "enable"):
@@ -174,7 +177,9 @@ class Driver:
             await self._act(self._engine.adopt_pause(pause_id))
         self.publish_state()
 
-    async def _act(self, reported: Iterable[events.Event], arrived_s: float | None = None) -> None:
+    async def _act(
+        self, reported: Iterable[events.Event], arrived_s: float | None = None, *, show: bool = True
+    ) -> None:
         waiting = deque(reported)
         while waiting or self._engine.work_due:
             estimates, changed = [], False
@@ -187,13 +192,19 @@ class Driver:
                     estimates.append(event.estimate)
             if estimates:
                 await self._keep(estimates)
-            if changed or estimates:
+            if show and (changed or estimates):
                 self.publish_state()
             if self._engine.work_due:
                 self.busy_since_s = None  # to queue behind a fleet's sums is not to be stuck
-                waiting.extend(
-                    await asyncio.get_running_loop().run_in_executor(self._context.sums, self._work)
-                )
+                waiting.extend(await self._solve())
+
+    async def _solve(self) -> list[events.Event]:
+        before = self._engine.soh.copy()
+        reported = await asyncio.get_running_loop().run_in_executor(self._context.sums, self._work)
+        estimated = any(isinstance(event, events.Estimated) for event in reported)
+        if not (estimated or np.array_equal(before, self._engine.soh, equal_nan=True)):
+            await self.save()  # health that a state has shown must outlive a crash
+        return reported
 
     async def _command(self, event: events.Event, arrived_s: float | None) -> list[events.Event]:
         match event:
