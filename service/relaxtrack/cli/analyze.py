@@ -14,13 +14,12 @@ from relaxtrack.control.events import PackState
 from relaxtrack.control.faults import FAULTS
 from relaxtrack.control.settings import EngineSettings
 from relaxtrack.estimation.profile import Profile
-from relaxtrack.estimation.types import GaugeSettings, Method
+from relaxtrack.estimation.types import INTERVAL_STDS, GaugeSettings, Method
 from relaxtrack.lab.analyze import Analysis, analyze
 from relaxtrack.lab.log import Log
 from relaxtrack.runtime.profiles import load_profile
 from relaxtrack.wire.payloads import encode, estimate_payload, state_payload
 
-INTERVAL_STDS = 1.96
 LISTED_CELLS = 12
 
 

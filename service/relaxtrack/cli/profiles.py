@@ -7,6 +7,7 @@ from rich.console import Console
 from rich.table import Table
 
 from relaxtrack.estimation.fused.verdict import MAX_SOH_STD
+from relaxtrack.estimation.types import INTERVAL_STDS
 from relaxtrack.lab.outlook import expected_soh_std
 from relaxtrack.runtime.profiles import builtin_names, load_profile
 
@@ -20,7 +21,11 @@ def run(args: argparse.Namespace) -> int:
     for name in builtin_names():
         profile = load_profile(name)
         soh_std = expected_soh_std(profile, period_s=5.0, step_v=0.001)
-        expect = f"± {196 * soh_std:.0f} points" if soh_std < MAX_SOH_STD else "needs a fuller charge"
+        expect = (
+            f"± {100 * INTERVAL_STDS * soh_std:.0f} points"
+            if soh_std < MAX_SOH_STD
+            else "needs a fuller charge"
+        )
         table.add_row(name, profile.description, f"{profile.min_v:.1f}-{profile.max_v:.1f}", expect)
     console = Console(markup=False, highlight=False)
     console.print(table)

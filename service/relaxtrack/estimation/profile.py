@@ -77,7 +77,7 @@ class Profile:
             raise ValueError("it is not a relaxtrack profile; `relaxtrack calibrate` makes one")
         if stored.get("version") != VERSION:
             raise ValueError(
-                f"its format version is {stored.get('version')!r} and this relaxtrack reads {VERSION}: upgrade"
+                f"its format version is {stored.get('version')!r} and this release reads {VERSION}: upgrade"
             )
         try:
             return cls(

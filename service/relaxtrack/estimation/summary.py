@@ -42,6 +42,8 @@ def summarize(belief: Belief, capacity_ah: float) -> PackSummary:
         return PackSummary(
             imbalance_soc=imbalance, weakest_cell=next(iter(collapsed), None), health_outliers=collapsed
         )
+    # A cell that alone does not fit the profile has no figure, but is no ordinary cell.
+    odd = [n for n, status in enumerate(belief.status, 1) if status == "misfit"]
     # One unknown cell could be the limit, so it makes the string's capacity unknown too.
     held_ah = soc * soh * capacity_ah
     usable_ah = float(held_ah.min() + (soh * capacity_ah - held_ah).min())
@@ -56,7 +58,7 @@ def summarize(belief: Belief, capacity_ah: float) -> PackSummary:
         weakest_cell=collapsed[0] if collapsed else int(np.nanargmin(soh)) + 1,
         soh_min=NAN if collapsed else float(soh[known].min()),
         soh_mean=float(soh[known].mean()),
-        health_outliers=tuple(sorted({*collapsed, *_high_outliers(-soh, MIN_HEALTH_GAP)})),
+        health_outliers=tuple(sorted({*collapsed, *odd, *_high_outliers(-soh, MIN_HEALTH_GAP)})),
         resistance_outliers=_high_outliers(
             np.log(np.maximum(belief.resistance_ohm, 1e-9)), float(np.log1p(MIN_RESISTANCE_GAP))
         ),

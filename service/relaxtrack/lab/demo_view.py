@@ -10,13 +10,12 @@ from rich.panel import Panel
 from rich.table import Table
 from rich.text import Text
 
-from relaxtrack.estimation.types import Floats, from_json
+from relaxtrack.estimation.types import INTERVAL_STDS, Floats, from_json
 from relaxtrack.lab.simulate import SimulatedPack
 
 PHASES = ("idle", "cc_charging", "relax", "estimate", "resume", "track")
 SCALE_SOH, SCALE_WIDTH = (0.75, 1.05), 25
 SOC_WIDTH = 8
-INTERVAL_STDS = 1.96
 STORY_LINES = 4
 
 

@@ -35,8 +35,9 @@ UNSEEN_TYPE = CurveError(0.005, 0.02, 0.04)
 UNSEEN_TYPE_KNEE_V = 2.0  # as a slope: anodes, and so the knee near empty, differ most between makers
 LITHIUM_SHARE_STD = 0.5
 WHITE_V = 0.0003
-SENSOR_OFFSET_V = 0.0015
+SENSOR_OFFSET_V = 0.001
 HYSTERESIS_STD_V = 0.008  # three times this near empty, where silicon works
+RELAXATION_STD_V = 0.0015  # per slow response: real cells relax by millivolts after even a tiny current
 
 # Relative to the resistance.
 RESISTANCE_STD = 0.5
@@ -66,7 +67,7 @@ def curve_error(model: CellModel) -> CurveError:
 
 def away_from_ends(soc: Floats) -> Floats:
     """Features sit at another SOC on each cell, but full and empty are where they are."""
-    return np.minimum(np.maximum(np.minimum(soc, 1 - soc), 0.0) * 5 + 0.3, 1.0)
+    return np.asarray(np.minimum(np.maximum(np.minimum(soc, 1 - soc), 0.0) * 5 + 0.3, 1.0))
 
 
 def near_empty(soc: Floats) -> Floats:
@@ -95,6 +96,9 @@ class Doubt:
 
         self._fixed = error.fine_v**2 * fine + error.broad_v**2 * broad + SENSOR_OFFSET_V**2 + np.diag(white)
         self._per_resistance = self._resistance_covariance(forgotten, readings)
+        if _stepped(drives):
+            slow = drives[:, RESPONSE_COLS][:, 3:] / np.abs(drives[:, Col.C_RATE]).max()
+            self._fixed += RELAXATION_STD_V**2 * slow @ slow.T
         self._per_shift = error.shift_soc**2 * (broad + 0.04 * fine)
         self._per_charge = (
             np.minimum.outer(gaps, gaps) + np.outer(drift, drift) + 0.0003**2 * np.eye(len(gaps))
@@ -144,7 +148,7 @@ class Doubt:
             np.multiply(shape, sizes[:, :, None], out=scratch)
             scratch *= sizes[:, None, :]
             covariance += scratch
-        return covariance
+        return np.asarray(covariance)
 
     def _resistance_covariance(self, forgotten: Floats, readings: Floats) -> Floats:
         model, drives = self._model, self._drives
@@ -154,7 +158,7 @@ class Doubt:
         factors = [ACTIVATION_STD * warming * self._load, forgotten * model.load_weights[1:]]
         # A step in the current shows the resistance, so it may be anything. Without one, a cell has to
         # be taken as no further from the calibrated cells than they are from each other.
-        if np.ptp(c_rate) > 0.3 * np.abs(c_rate).max():
+        if _stepped(drives):
             factors.append(RESISTANCE_STD * (1 + model.unseen_type) * self._load)
             factors.append((RESPONSE_SHARE_STD * model.load_weights + RESPONSE_STD) * responses)
         else:
@@ -163,7 +167,12 @@ class Doubt:
         stacked = np.column_stack(factors)
         # Current and voltage are not read at quite the same moment.
         jitter = CURRENT_JITTER**2 * drives[:, Col.JITTER_C2] / readings
-        return stacked @ stacked.T + np.diag(jitter + (STEP_TIMING * (c_rate - quickest)) ** 2)
+        return np.asarray(stacked @ stacked.T + np.diag(jitter + (STEP_TIMING * (c_rate - quickest)) ** 2))
+
+
+def _stepped(drives: Floats) -> bool:
+    c_rate = drives[:, Col.C_RATE]
+    return bool(np.ptp(c_rate) > 0.3 * np.abs(c_rate).max())
 
 
 def _matern(distance: Floats) -> Floats:

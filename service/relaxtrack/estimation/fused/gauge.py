@@ -34,6 +34,7 @@ from relaxtrack.estimation.types import (
 REFIT_CHARGE = 0.03
 PUBLISH_CHARGE = 0.1  # refits in between only refine the state
 POINTS_BEFORE_CHARGE = 4
+LONGEST_BREAK_S = 18 * 3600.0
 GOOD_OFFSET_C = 0.001  # a sensor is taken to be this good until a rest says otherwise
 SETTLED_C = 0.03  # a deep cycle is over once even the slow responses have fallen to this
 
@@ -53,6 +54,7 @@ class FusedGauge:
         self._rest_start_s = math.nan
         self._offset_doubt_c = GOOD_OFFSET_C
         self._charging = False
+        self._ended: Floats | None = None  # the drive at the end of a charge that may yet go on
         self._open_charge()
 
     def _open_charge(self) -> None:
@@ -78,7 +80,11 @@ class FusedGauge:
     def begin_charge(self) -> None:
         self._charging = True
         self._rests.clear()
-        self._open_charge()
+        if self._ended is not None and self._blocks.charge_var > self._ended[Col.CHARGE_VAR] + MIN_CHARGE**2:
+            self._close_charge()
+        if self._ended is None:
+            self._open_charge()
+        self._ended, self._plan = None, None
         self._close_deep_cycle()
 
     def finish_rest(self, start_s: float) -> None:
@@ -107,8 +113,7 @@ class FusedGauge:
             self._check_zero()
         verdict = self._fit()
         if trigger == "charge_end":
-            self._ledger.close_charge()
-            self._trace.keep_last(1)
+            self._ended = None if self._latest is None else self._latest.drive
         elif self._plan is None:
             self._make_plan()
         if trigger is None or (trigger != "rest" and set(verdict.status) == {"too_little_charge"}):
@@ -174,19 +179,37 @@ class FusedGauge:
         self._ledger.wear(abs(moved) / 2, elapsed_s)
         self._deep.observe(drive, *tracker.update(block), tracker.offset_std_c)
         self._blocks.offset_c = tracker.offset_c
-        discharging = drive[Col.C_RATE] < -REST_C
         if self._charging:
-            self._trace.add(block)
-            self._middle_soc = _middle(tracker.soc(self._blocks.charge, self._blocks.charge_var)[0])
-            self._middle_v = _middle(block.voltages_v) if block.readings else self._middle_v
-            if block.balancing is not None:
-                self._bled += block.balancing * BALANCING_C * elapsed_s / SECONDS_PER_HOUR
-        elif not self._due:  # the trace of a charge that just ended is still to be fitted
+            self._follow_charge(block, elapsed_s)
+        elif not self._due:  # otherwise the charge that just ended is still to be fitted
+            self._follow_idle(block)
+
+    def _follow_charge(self, block: Block, elapsed_s: float) -> None:
+        self._trace.add(block)
+        self._middle_soc = _middle(self._tracker.soc(self._blocks.charge, self._blocks.charge_var)[0])
+        self._middle_v = _middle(block.voltages_v) if block.readings else self._middle_v
+        if block.balancing is not None:
+            self._bled += block.balancing * BALANCING_C * elapsed_s / SECONDS_PER_HOUR
+
+    def _follow_idle(self, block: Block) -> None:
+        """Charges with only rest between them, as on a cloudy day, are fitted as one."""
+        drive = block.drive
+        discharging = drive[Col.C_RATE] < -REST_C
+        if self._ended is not None:
+            idle_s, moved, gap_var = (drive - self._ended)[: Col.CHARGE_VAR + 1]
+            if discharging or idle_s > LONGEST_BREAK_S or max(moved**2, gap_var) > MIN_CHARGE**2:
+                self._close_charge()
+        if self._ended is None:
             self._trace.keep_last(0 if discharging else POINTS_BEFORE_CHARGE - 1)
-            if not discharging:
-                self._trace.add(block)
-            if np.abs(drive[Col.C_RATE : -1]).max() < SETTLED_C:
-                self._close_deep_cycle()
+        if not discharging:
+            self._trace.add(block)
+        if np.abs(drive[Col.C_RATE : -1]).max() < SETTLED_C:
+            self._close_deep_cycle()
+
+    def _close_charge(self) -> None:
+        self._ended = None
+        self._ledger.close_charge()
+        self._trace.keep_last(0)
 
     def _close_deep_cycle(self) -> None:
         if self._deep.ready and "deep_cycle" not in self._due:

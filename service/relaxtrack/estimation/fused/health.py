@@ -27,7 +27,7 @@ class Health:
     soh: Floats
     random_var: Floats
     repeated_std: Floats
-    partial_soh: Floats  # the latest uncorrected estimate from a partial charge
+    partial_soh: Floats  # a running mean of uncorrected estimates from partial charges
     partial_std: Floats
     correction: Floats  # what a deep cycle found that such estimates need
     left: Floats  # the share of their error that remains after it
@@ -67,14 +67,16 @@ class Health:
         usual = ~np.isnan(soh) & ~(soh_std < 0.7 * health.partial_std)
         return replace(
             blended,
-            partial_soh=np.where(usual, soh, health.partial_soh),
+            partial_soh=np.where(
+                usual, soh + np.nan_to_num(health.partial_soh - soh) / 2, health.partial_soh
+            ),
             partial_std=np.where(usual, soh_std, np.where(np.isnan(soh), 1.0, 0.9) * health.partial_std),
         )
 
     def with_capacity(self, soh: Floats, soh_std: Floats) -> "Health":
         """Add a deep cycle's measurement, and learn from it how wrong the partial charges are."""
         bias_var = (REPEATED_SHARE * self.partial_std) ** 2
-        gain = bias_var / (self.partial_std**2 + soh_std**2 + self.random_var)
+        gain = bias_var / (bias_var + soh_std**2 + self.random_var)
         health = self.forgetting(self.jumped(soh, soh_std))
         learned = (soh_std < 0.7 * self.partial_std) & ~np.isnan(health.soh)
         return replace(

@@ -38,7 +38,7 @@ class Ledger:
     def enter(self, verdict: Verdict) -> Verdict:
         """Replace the open charge's estimate. Returns it corrected by what deep cycles have taught."""
         self._age()
-        self._open = verdict
+        self._open = verdict = verdict.still_refusing(self._open) if self._open else verdict
         self._note(verdict.status)
         self._refresh()
         soh, soh_std = self._history.corrected(verdict.soh, verdict.soh_std)

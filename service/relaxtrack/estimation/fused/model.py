@@ -7,7 +7,7 @@
 
 import hashlib
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -23,6 +23,7 @@ SOC_STEP = float(SOC_GRID[1] - SOC_GRID[0])
 SOH_STEP = float(SOH_GRID[1] - SOH_GRID[0])
 HYSTERESIS_V = 0.008  # how far the OCV after a discharge lies below that after a charge
 LAG_SMOOTHING_SOC = 0.04
+WORN_AGEING = 0.2
 THERMAL_V = 0.0514  # 2RT/F
 
 
@@ -66,6 +67,11 @@ class CellModel:
         return transfer_part(self.resistance_v, self.load_weights)
 
     @cached_property
+    def for_worn_cells(self) -> "CellModel":
+        """The same, admitting that it only guesses at the curves of cells past the calibrated ages."""
+        return replace(self, unseen_ageing=max(self.unseen_ageing, WORN_AGEING))
+
+    @cached_property
     def digest(self) -> str:
         """Of the OCV, to the precision at which it is stored."""
         return hashlib.sha256(np.rint(self.ocv_v * 1e6).astype("<i8").tobytes()).hexdigest()
@@ -90,10 +96,10 @@ class CellModel:
         )
         return voltage_v
 
-    def slope_v(self, soc: float, soh: float) -> float:
+    def slope_v(self, soc: Floats | float, soh: Floats | float) -> Floats:
         """dOCV/dSOC, over the few points of SOC by which cells differ."""
-        low_v, high_v = Lookup(np.array([soc - 0.04, soc + 0.04]), np.array(soh))(self.ocv_v)
-        return float(high_v - low_v) / 0.08
+        low_v, high_v = (Lookup(np.add(soc, side), np.asarray(soh))(self.ocv_v) for side in (-0.04, 0.04))
+        return (high_v - low_v) / 0.08
 
     @cached_property
     def _standing_ocv_v(self) -> Floats:
@@ -150,16 +156,16 @@ class Lookup:
 
     def along_soc(self, curves: Floats) -> Floats:
         """The nearest row of curves, whose first axis is SOC and which are smooth enough for that."""
-        return curves.take(self._column + (self._right > 0.5), axis=0)
+        return np.asarray(curves.take(self._column + (self._right > 0.5), axis=0))
 
     def along_soh(self, curves: Floats) -> Floats:
         """The same for curves whose first axis is SOH."""
-        return curves.take(self._row + (self._up > 0.5), axis=0)
+        return np.asarray(curves.take(self._row + (self._up > 0.5), axis=0))
 
 
 def warmed_responses(drives: Floats, reference_c: float) -> Floats:
     factor = resistance_factor(drives[..., Col.TEMPERATURE_C], reference_c)
-    return drives[..., RESPONSE_COLS] * factor[..., None]
+    return np.asarray(drives[..., RESPONSE_COLS] * factor[..., None])
 
 
 def transfer_part(resistance_v: Floats, load_weights: Floats) -> Floats:
@@ -182,7 +188,7 @@ def smooth_along_soc(curves: Floats, width_soc: float) -> Floats:
     padding = [(0, 0)] * (curves.ndim - 1) + [(reach, reach)]
     padded = np.pad(curves, padding, mode="reflect", reflect_type="odd")
     smooth: Floats = np.lib.stride_tricks.sliding_window_view(padded, len(kernel), axis=-1) @ kernel
-    return smooth / kernel.sum()
+    return np.asarray(smooth / kernel.sum())
 
 
 def lagging_part(ocv_v: Floats) -> Floats:
@@ -196,7 +202,7 @@ def lagging_part(ocv_v: Floats) -> Floats:
     limit = 2 * slope[..., middle].mean(axis=-1, keepdims=True)
     slope = np.where(SOC_GRID[1:] < 0.2, np.minimum(slope, limit), slope)
     kneeless = np.concatenate([np.zeros_like(limit), np.cumsum(slope, axis=-1)], axis=-1)
-    return (kneeless + smooth_along_soc(kneeless, LAG_SMOOTHING_SOC)) / 2
+    return np.asarray((kneeless + smooth_along_soc(kneeless, LAG_SMOOTHING_SOC)) / 2)
 
 
 def ageing_warp(soc: Floats) -> Floats:
@@ -204,4 +210,4 @@ def ageing_warp(soc: Floats) -> Floats:
 
     The top of its curve is the same cathode, counted from full; the knee near empty stays where it is.
     """
-    return np.maximum(1 - soc, 0.0) * np.clip(soc / 0.25, 0.0, 1.0)
+    return np.asarray(np.maximum(1 - soc, 0.0) * np.clip(soc / 0.25, 0.0, 1.0))

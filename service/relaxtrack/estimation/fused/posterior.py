@@ -139,7 +139,7 @@ def _predict(
 
 
 def _score(tiles: _Tiles, voltages_v: Floats) -> Iterator[tuple[Ints, _Scores]]:
-    precision = np.linalg.inv(tiles.covariance)
+    precision = np.asarray(np.linalg.inv(tiles.covariance), dtype=np.float64)
     log_det = 2 * np.log(np.linalg.cholesky(tiles.covariance).diagonal(axis1=1, axis2=2)).sum(axis=1)
     for missing, cells in _by_missing_points(np.isnan(voltages_v)):
         seen_precision, seen_log_det = _without(precision, log_det, missing)

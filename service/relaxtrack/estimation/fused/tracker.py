@@ -37,7 +37,9 @@ class Tracker:
         self._state = np.zeros((STATES, cells))
         self._covariance = np.zeros((STATES, STATES, cells))
         self._known = np.zeros(cells, dtype=bool)
-        self._soh, self._soh_std = np.full(cells, USUAL_SOH), np.full(cells, USUAL_SOH_STD)
+        # Until a cell is measured it is taken to be like those that were calibrated on.
+        self._guessed_soh = min(max(sum(model.soh_range) / 2, 0.85), 1.0)
+        self._soh, self._soh_std = np.full(cells, self._guessed_soh), np.full(cells, USUAL_SOH_STD)
         self._drive: Floats | None = None
         self.offset_c = 0.0  # what the cells' offsets have in common, and so the sensor's
         self.forget(~self._known)
@@ -78,7 +80,7 @@ class Tracker:
         return reading, spread
 
     def set_health(self, soh: Floats, soh_std: Floats) -> None:
-        soh, soh_std = np.nan_to_num(soh, nan=USUAL_SOH), np.nan_to_num(soh_std, nan=USUAL_SOH_STD)
+        soh, soh_std = np.nan_to_num(soh, nan=self._guessed_soh), np.nan_to_num(soh_std, nan=USUAL_SOH_STD)
         changed = (soh != self._soh) | (soh_std != self._soh_std)
         self._soh, self._soh_std = soh, soh_std
         self._reset(CAPACITY, changed, 0.0, soh_std / soh)

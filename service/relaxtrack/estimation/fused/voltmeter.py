@@ -45,7 +45,9 @@ class Voltmeter:
     @property
     def resistance_scale(self) -> Floats:
         """Each cell's resistance over the model's. NaN until a step has shown it."""
-        return np.clip(self.steps[0] / np.where(self.steps[1] > 0, self.steps[1], np.nan), 0.1, 20.0)
+        return np.asarray(
+            np.clip(self.steps[0] / np.where(self.steps[1] > 0, self.steps[1], np.nan), 0.1, 20.0)
+        )
 
     def compare(self, block: Block, soc: Floats, soc_std: Floats, soh: Floats, soh_std: Floats) -> Comparison:
         model, drive = self._model, block.drive
@@ -55,7 +57,7 @@ class Voltmeter:
         here = Lookup(soc, soh)
         slope_v = np.maximum((high_v - low_v) / (2 * reach), 1e-3)
         resistance_v = here(model.resistance_v)
-        _, load, lag = model.forcing(drive)
+        _, load, lag = map(float, model.forcing(drive))
         scale = self.resistance_scale
         unknown = np.isnan(scale)
         scale[unknown] = 1.0

@@ -18,7 +18,7 @@ from relaxtrack.lab.calibration.curves import Curves, Dynamics, rising
 
 # Where the logs show no trend, a cell is taken to age like most: partly by losing lithium.
 USUAL_LITHIUM_SHARE = 0.35
-USUAL_RESISTANCE_GROWTH = 1.5  # relative, per unit of SOH
+USUAL_RESISTANCE_GROWTH = 2.0  # relative, per unit of SOH
 TREND_REACH = 0.08  # in SOH: the measured trend is followed this far past the calibrated ages
 MODES = 20
 MIN_LOGS_FOR_GROWTH = 10
@@ -55,7 +55,7 @@ class _Trend:
     def _kernel(self, soh: Floats, warmth: Floats, other_soh: Floats, other_warmth: Floats) -> Floats:
         centre = self.soh.mean()
         bends = self.bendiness**2 * np.exp(-0.5 * ((soh[:, None] - other_soh) / 0.12) ** 2)
-        return (
+        return np.asarray(
             1 + np.outer(soh - centre, other_soh - centre) + bends + 0.1**2 * np.outer(warmth, other_warmth)
         )
 

@@ -146,7 +146,7 @@ def rising(ocv_v: Floats) -> Floats:
     tilt_v = MIN_SLOPE_V * SOC_GRID
     level_v = ocv_v - tilt_v
     from_above = np.minimum.accumulate(level_v[..., ::-1], axis=-1)[..., ::-1]
-    return (np.maximum.accumulate(level_v, axis=-1) + from_above) / 2 + tilt_v
+    return np.asarray((np.maximum.accumulate(level_v, axis=-1) + from_above) / 2 + tilt_v)
 
 
 def _dynamics_equations(curves: Curves, temperature_c: float) -> tuple[Floats, int, float]:
@@ -213,8 +213,8 @@ def _penalty(resistance_v: float, stiff: bool) -> tuple[Floats, Floats]:
 
 def _hats(soc: Floats, knots: Floats) -> Floats:
     """The matrix that interpolates values at evenly spaced knots."""
-    return np.maximum(
-        1 - np.abs(np.clip(soc, knots[0], knots[-1])[:, None] - knots) / (knots[1] - knots[0]), 0
+    return np.asarray(
+        np.maximum(1 - np.abs(np.clip(soc, knots[0], knots[-1])[:, None] - knots) / (knots[1] - knots[0]), 0)
     )
 
 

@@ -10,6 +10,7 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from relaxtrack.estimation.fused.model import SOC_GRID
+from relaxtrack.estimation.types import INTERVAL_STDS
 from relaxtrack.lab.calibration.fit import Calibration
 
 
@@ -53,7 +54,10 @@ def _draw_held_out(axes: Axes, calibration: Calibration) -> None:
         axes.text(0.5, 0.5, "This takes charges of two cells or more.", ha="center", transform=axes.transAxes)
         axes.set(xticks=[], yticks=[])
         return
-    true, bars = 100 * trials.true_soh, 196 * trials.soh_std * calibration.profile.model.spread
+    true, bars = (
+        100 * trials.true_soh,
+        100 * INTERVAL_STDS * trials.soh_std * calibration.profile.model.spread,
+    )
     axes.errorbar(true, true + 100 * trials.soh_error, bars, fmt="o", markersize=3, elinewidth=0.5)
     axes.axline((true.mean(), true.mean()), slope=1, color="black", linewidth=0.8)
     axes.set(xlabel="measured SOH, %", ylabel="estimated SOH, %")

@@ -7,6 +7,7 @@ import numpy as np
 from relaxtrack.estimation.fused.planning import MIN_SLOPE_V, USUAL_SOH
 from relaxtrack.estimation.paper.surface import true_runs
 from relaxtrack.estimation.paper.window import find_window
+from relaxtrack.estimation.types import INTERVAL_STDS
 from relaxtrack.lab.calibration.fit import Calibration
 from relaxtrack.lab.outlook import expected_soh_std
 
@@ -18,6 +19,7 @@ def describe(calibration: Calibration) -> list[tuple[str, str]]:
     kinds = ", ".join(f"{count} x {kind}" for kind, count in Counter(s.kind for s in sweeps).items())
     known_c = [s.temperature_c for s in sweeps if not np.isnan(s.temperature_c)]
     window = find_window(profile.surface)
+    bar = 100 * INTERVAL_STDS * expected_soh_std(profile, period_s=5.0, step_v=0.001)
     tried = "not known: it takes charges of two cells or more"
     if held_out:
         tried = (
@@ -33,7 +35,7 @@ def describe(calibration: Calibration) -> list[tuple[str, str]]:
         ("Leave one cell out", tried),
         (
             "Expect",
-            f"SOH within {196 * expected_soh_std(profile, 5.0, 0.001):.1f} points (95 %), 30-80 % SOC at 0.3 C",
+            f"SOH within {bar:.1f} points (95 %) from a 0.3 C charge of 30-80 % SOC",
         ),
         ("Window, fused", _sloping_part(calibration)),
         (
@@ -62,7 +64,7 @@ def what_would_help(calibration: Calibration) -> str:
 
 def _sloping_part(calibration: Calibration) -> str:
     soc = np.linspace(0.1, 0.95, 86)
-    runs = true_runs([calibration.profile.model.slope_v(at, USUAL_SOH) > MIN_SLOPE_V for at in soc])
+    runs = true_runs(calibration.profile.model.slope_v(soc, USUAL_SOH) > MIN_SLOPE_V)
     first, last = max(runs, key=lambda run: run[1] - run[0], default=(0, 0))
     if soc[last] - soc[first] < 0.25:
         return "none: the curve is flat, so health comes only from nearly full charges"

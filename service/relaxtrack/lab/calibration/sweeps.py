@@ -74,8 +74,8 @@ def find_sweep(source: CalibrationLog, new_capacity_ah: float) -> Sweep:
     swings = _swings(charge_ah, TURN * new_capacity_ah)
     if not swings:
         raise InputError(
-            f"{name}: only {np.ptp(charge_ah):.3g} Ah flow in it, of {new_capacity_ah:g} Ah. Calibration needs "
-            "a whole charge or discharge: check --capacity-ah and the unit of the current"
+            f"{name}: only {np.ptp(charge_ah):.3g} Ah flow in it, of {new_capacity_ah:g} Ah. "
+            "Calibration needs a whole charge or discharge: check --capacity-ah and the unit of the current"
         )
     up, down = _choose(swings, charge_ah, rows.time_s, rows.current_a)
     chosen = [swing for swing in (up, down) if swing]
@@ -160,7 +160,7 @@ def _count(rows: Log) -> tuple[Floats, Bools]:
 
 
 def _flowing(current_a: Floats) -> Bools:
-    return np.abs(current_a) > 0.01 * np.percentile(np.abs(current_a), 98)
+    return np.asarray(np.abs(current_a) > 0.01 * np.percentile(np.abs(current_a), 98))
 
 
 def _swings(charge_ah: Floats, turn_ah: float) -> list[tuple[int, int]]:
@@ -211,7 +211,7 @@ def _check(name: str, voltage_v: Floats, charge_ah: Floats, capacity_ah: float, 
         )
     if not SOH_LIMITS[0] <= capacity_ah / new_ah <= SOH_LIMITS[1]:
         raise InputError(
-            f"{name}: it holds {capacity_ah:.4g} Ah, {capacity_ah / new_ah:.0%} of a new cell's {new_ah:g} Ah. "
+            f"{name}: it holds {capacity_ah:.4g} Ah, {capacity_ah / new_ah:.0%} of {new_ah:g} Ah when new. "
             "Check --capacity-ah, and that the log runs between empty and full"
         )
     share = (charge_ah - charge_ah.min()) / swept_ah

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from relaxtrack.estimation.fused.blocks import Block
+from relaxtrack.estimation.fused.blocks import Block, Col
 from relaxtrack.estimation.fused.doubt import Sensors
 from relaxtrack.estimation.fused.model import CellModel
 from relaxtrack.estimation.fused.trace import Trace
 from relaxtrack.estimation.fused.verdict import judge
-from relaxtrack.estimation.types import Floats
+from relaxtrack.estimation.types import INTERVAL_STDS, Floats
 from relaxtrack.lab.calibration.ageing import fit_model
 from relaxtrack.lab.calibration.curves import Curves, Dynamics
 from relaxtrack.lab.calibration.sweeps import Sweep
@@ -42,7 +42,9 @@ class HeldOut:
     def spread(self) -> float:
         """The factor on the error bars that makes them hold. Never below 1: a few cells prove little."""
         scores = np.abs([self.soh_error / self.soh_std, self.soc_error / self.soc_std])
-        return float(max(1.0, *np.sqrt((scores**2).mean(axis=1)), *np.quantile(scores, 0.95, axis=1) / 1.96))
+        return float(
+            max(1.0, *np.sqrt((scores**2).mean(axis=1)), *np.quantile(scores, 0.95, axis=1) / INTERVAL_STDS)
+        )
 
 
 def hold_out(
@@ -74,5 +76,5 @@ def _try(model: CellModel, sweep: Sweep, start_soc: float, end_soc: float) -> li
         trace.add(Block(sweep.drives[index], sweep.voltage_v[index : index + 1], sweep.readings[index], None))
     drives, voltages_v, readings = trace.arrays()
     found = judge(model, drives, voltages_v, readings, Sensors())
-    soc = np.interp(drives[-1, 0], sweep.drives[inside, 0], sweep.soc[inside])
+    soc = np.interp(drives[-1, Col.TIME_S], sweep.drives[inside, Col.TIME_S], sweep.soc[inside])
     return [sweep.soh, found.soh[0] - sweep.soh, found.soh_std[0], found.soc[0] - soc, found.soc_std[0]]

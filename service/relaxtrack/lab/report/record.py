@@ -9,14 +9,13 @@ import numpy as np
 
 from relaxtrack.control.faults import FAULTS, Effect
 from relaxtrack.estimation.profile import Profile
-from relaxtrack.estimation.types import Floats, from_json
+from relaxtrack.estimation.types import INTERVAL_STDS, Floats, from_json
 from relaxtrack.lab.analyze import Analysis
 from relaxtrack.runtime.store import History
 from relaxtrack.wire.payloads import estimate_payload, rest_payload, state_payload
 
 Json: TypeAlias = dict[str, Any]
 
-INTERVAL_STDS = 1.96
 UNIX_S = (1e9, 4e9)  # a sender's clock in this range is taken for the date
 
 

@@ -5,8 +5,8 @@ from typing import Literal
 
 import numpy as np
 
-from relaxtrack.estimation.types import Floats, from_json
-from relaxtrack.lab.report.record import INTERVAL_STDS, UNIX_S, Json
+from relaxtrack.estimation.types import INTERVAL_STDS, Floats, from_json
+from relaxtrack.lab.report.record import UNIX_S, Json
 
 # Estimates closer than this refine one another within a charge, and only the last of them counts.
 SAME_CHARGE_S = 3 * 3600.0

@@ -1,0 +1,150 @@
+"""The fused method in closed loop, on cells that are not its model and were not in its calibration."""
+
+import json
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from relaxtrack.control.engine import Engine
+from relaxtrack.lab.plant import CellModel, Sensor
+from relaxtrack.runtime.profiles import load_profile
+from tests.support.cells import CAPACITY_AH, Loop, other_cells_profile
+
+
+def test_a_partial_charge_gives_every_cell_and_sharpens_as_it_goes():
+    loop = Loop().charge()
+    loop.assert_true(0.02)
+    assert len(loop.pauses) == 1
+    assert 0.45 < loop.pauses[0] < 0.75
+    stds = [estimate.soh_std.mean() for estimate in loop.estimates if set(estimate.status) == {"ok"}]
+    assert stds[-1] < 0.7 * stds[0]
+    (paused,) = [estimate for estimate in loop.estimates if estimate.trigger == "rest"]
+    # The plant's resistance is 18 mOhm when new, and grows by 1.5 times the SOH lost.
+    np.testing.assert_allclose(paused.r1_ohm + paused.r2_ohm, 0.018 * (2.5 - 1.5 * loop.plant.soh), rtol=0.2)
+    assert loop.engine.state().summary.weakest_cell == 4
+
+
+def test_it_works_with_no_pause_and_wider_bars():
+    blind, paused = Loop(can_pause=False).charge(), Loop().charge()
+    blind.assert_true(0.04, 0.025)
+    assert not blind.pauses
+    assert blind.belief.soh_std.mean() > paused.belief.soh_std.mean()
+
+
+def test_a_charge_straight_after_a_discharge():
+    loop = Loop(soc=0.5)
+    loop.rig.load_a = CAPACITY_AH
+    loop.run("discharge").run("charge", until_soc=0.8).assert_true(0.02)
+
+
+@pytest.mark.parametrize("celsius", [5.0, 40.0])
+def test_away_from_the_calibrated_temperature(celsius):
+    Loop(temperature_c=celsius).charge().assert_true(0.025)
+
+
+def test_a_solar_chargers_wandering_current():
+    loop, random = Loop().run("rest", 120), np.random.default_rng(0)
+    while loop.plant.soc.max() < 0.8:
+        loop.rig.charge_a = CAPACITY_AH * random.uniform(0.15, 0.35)
+        loop.run("charge", 60)
+    loop.assert_true(0.02)
+
+
+def test_charges_with_only_rest_between_them_add_up():
+    loop = Loop(can_pause=False)
+    for soc in (0.42, 0.55, 0.68, 0.8):
+        loop.run("rest", 3600, dt_s=30).run("charge", until_soc=soc)
+    loop.assert_true(0.02)
+    assert loop.belief.soh_std.max() < 0.025
+
+
+def test_a_rest_reveals_a_large_current_offset():
+    loop = Loop(sensor=Sensor(offset_a=0.03 * CAPACITY_AH)).run("charge", until_soc=0.8)
+    loop.assert_true(0.025)  # uncorrected it would be 6 % high
+
+
+def test_cells_with_missing_readings_are_estimated_like_the_others():
+    loop, random = Loop(), np.random.default_rng(0)
+    for frame in loop.rig.run("charge", 3000, 10.0):
+        missing = (random.random(4) < 0.15) | ((np.arange(4) == 1) & (900 < frame.time_s < 1200))
+        loop.feed(replace(frame, voltages_v=np.where(missing, np.nan, frame.voltages_v)))
+    loop.assert_true(0.03)
+
+
+def test_a_gap_in_the_charge_widens_the_bars_and_they_hold():
+    whole, broken = Loop().charge(), Loop().charge(0.45)
+    broken.plant.step(0.1 * CAPACITY_AH, 900)  # unseen, and at another current than either side
+    broken.run("charge", until_soc=0.8).assert_true(0.08, 0.03)
+    assert broken.belief.soh_std.mean() > whole.belief.soh_std.mean()
+
+
+def test_a_flat_curve_is_never_paused_and_gives_no_figure():
+    lfp = load_profile("lfp", CAPACITY_AH)
+    loop = Loop(soc=0.35, kind=CellModel.typical(lfp.ocv_v, CAPACITY_AH), profile=lfp).charge()
+    assert not loop.pauses
+    assert loop.run("charge", 30).engine.state().waiting_for == "pause_cannot_help"
+    assert set(loop.belief.status) == {"uninformative"}
+    assert np.isnan(loop.belief.soh).all()
+
+
+def test_the_wrong_profile_is_named_and_gives_no_numbers():
+    lco = load_profile("lco")
+    loop = Loop(soc=0.1, kind=CellModel.typical(lco.ocv_v, CAPACITY_AH)).charge()
+    assert set(loop.belief.status) == {"misfit"}
+    assert np.isnan([loop.belief.soh, loop.belief.soc]).all()
+
+
+def test_a_collapsed_cell_is_below_range_and_the_weakest():
+    loop = Loop(soh=(0.95, 0.45, 0.9, 0.92), soc=0.02).charge(0.99)
+    assert loop.belief.status == ("ok", "below_range", "ok", "ok")
+    assert loop.engine.state().summary.weakest_cell == 2
+
+
+def test_a_cell_that_alone_does_not_fit_is_an_outlier():
+    loop = Loop(soh=(0.95, 0.45, 0.9, 0.92), soc=0.2).charge(0.9)
+    assert np.isnan(loop.belief.soh[1])
+    assert loop.engine.state().summary.health_outliers == (2,)
+
+
+def test_a_cell_more_worn_than_any_calibrated_gets_a_wide_bar():
+    loop = Loop(soh=(0.95, 0.66, 0.9, 0.92), soc=0.2).charge(0.9)
+    loop.assert_true(0.15, 0.08)
+    assert loop.belief.soh_std[1] > 3 * loop.belief.soh_std[0]
+    assert loop.engine.state().summary.health_outliers == (2,)
+
+
+def test_a_replaced_cell_is_noticed():
+    loop = Loop().charge(0.9).run("discharge")
+    loop.plant.age(np.array([0, 0, 0, -0.19]))
+    loop.charge(0.9)
+    assert loop.belief.changed_cells == (4,)
+    assert loop.belief.soh[3] == pytest.approx(1.0, abs=0.02)
+
+
+def test_a_reset_forgets_only_that_cell():
+    loop = Loop().charge()
+    before = loop.belief
+    loop.engine.control("reset", [2])
+    assert loop.belief.status == ("ok", "no_estimate", "ok", "ok")
+    np.testing.assert_array_equal(loop.belief.soh, np.where(np.arange(4) == 1, np.nan, before.soh))
+
+
+def test_a_deep_cycle_corrects_a_generic_profile():
+    loop = Loop(soh=(0.9,), profile=load_profile("nmc811", CAPACITY_AH), c_rate=0.3).charge()
+    vague_std = loop.belief.soh_std[0]
+    loop.rig.empty_soc = 0.0
+    loop.run("charge").run("rest", 2400).run("discharge").run("rest", 5400)
+    assert loop.estimates[-1].trigger == "deep_cycle"
+    assert abs(loop.belief.soh[0] - 0.9) < 2 * loop.belief.soh_std[0] < 2 * 0.6 * vague_std
+
+
+def test_a_restart_keeps_health_and_checks_soc_against_the_voltage():
+    loop = Loop().charge()
+    before, stored = loop.belief, json.loads(json.dumps(loop.engine.snapshot(), allow_nan=False))
+    loop.engine = Engine(other_cells_profile(), 4)
+    loop.engine.restore(stored)
+    np.testing.assert_array_equal(loop.belief.soh, before.soh)
+    loop.plant.step(-0.1 * CAPACITY_AH, 10800)
+    loop.plant.step(0.0, 7200)
+    loop.run("rest", 120).assert_true(0.02, 0.025)
