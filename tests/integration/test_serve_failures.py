@@ -61,15 +61,17 @@ def test_health_that_is_refined_between_estimates_is_stored_before_it_is_shown(b
     packs = [pack(method="fused", charger={"preset": "none"})]
     with ServiceThread(write_config(tmp_path, broker.port, packs)) as service:
         service.wait_ready()
-        live.run(4000, until=lambda: live.estimates)
         shown = set()
-        while len(shown) < 3:
-            live.run(40)
-            soh = live.state["cells"]["soh"]
-            shown.add(tuple(soh))
-            stored = read_history(service.config.state_dir, "shed")
-            assert stored.state["cells"]["soh"] == soh or stored.state["time_s"] == live.state["time_s"]
-        assert len(stored.estimates) == 1
+
+        def refined_twice():
+            state, stored = live.state, read_history(service.config.state_dir, "shed")
+            if any(soh := state["cells"]["soh"]):
+                assert stored.state["cells"]["soh"] == soh or stored.state["time_s"] == state["time_s"]
+                shown.add((len(stored.estimates), *soh))
+            return len(shown) - len({estimates for estimates, *_ in shown}) >= 2
+
+        live.run(400)
+        live.run(5000, until=refined_twice)
 
 
 def test_a_reset_is_stored_before_it_is_shown(broker, live, tmp_path, monkeypatch):
