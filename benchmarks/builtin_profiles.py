@@ -54,7 +54,8 @@ def make_profile(name: str) -> Profile:
         lag_doubt=USUAL_LAG_DOUBT,
         resistance_doubt=0.3,
         unseen_type=1.0,
-        spread=1.0,
+        soc_spread=1.0,
+        soh_spread=1.0,
     )
     return replace(
         profile,

@@ -33,7 +33,7 @@ UNSEEN_CELL = CurveError(0.0015, 0.005, 0.008)
 UNSEEN_AGEING = CurveError(0.04, 0.06, 0.1)  # per unit of SOH
 UNSEEN_TYPE = CurveError(0.005, 0.02, 0.04)
 UNSEEN_TYPE_KNEE_V = 2.0  # as a slope: anodes, and so the knee near empty, differ most between makers
-LITHIUM_SHARE_STD = 0.5
+LITHIUM_SHARE_STD = 0.6
 WHITE_V = 0.0003
 SENSOR_OFFSET_V = 0.001
 HYSTERESIS_STD_V = 0.008  # three times this near empty, where silicon works
@@ -96,7 +96,7 @@ class Doubt:
 
         self._fixed = error.fine_v**2 * fine + error.broad_v**2 * broad + SENSOR_OFFSET_V**2 + np.diag(white)
         self._per_resistance = self._resistance_covariance(forgotten, readings)
-        if _stepped(drives):
+        if stepped(drives):
             slow = drives[:, RESPONSE_COLS][:, 3:] / np.abs(drives[:, Col.C_RATE]).max()
             self._fixed += RELAXATION_STD_V**2 * slow @ slow.T
         self._per_shift = error.shift_soc**2 * (broad + 0.04 * fine)
@@ -158,7 +158,7 @@ class Doubt:
         factors = [ACTIVATION_STD * warming * self._load, forgotten * model.load_weights[1:]]
         # A step in the current shows the resistance, so it may be anything. Without one, a cell has to
         # be taken as no further from the calibrated cells than they are from each other.
-        if _stepped(drives):
+        if stepped(drives):
             factors.append(RESISTANCE_STD * (1 + model.unseen_type) * self._load)
             factors.append((RESPONSE_SHARE_STD * model.load_weights + RESPONSE_STD) * responses)
         else:
@@ -170,7 +170,7 @@ class Doubt:
         return np.asarray(stacked @ stacked.T + np.diag(jitter + (STEP_TIMING * (c_rate - quickest)) ** 2))
 
 
-def _stepped(drives: Floats) -> bool:
+def stepped(drives: Floats) -> bool:
     c_rate = drives[:, Col.C_RATE]
     return bool(np.ptp(c_rate) > 0.3 * np.abs(c_rate).max())
 

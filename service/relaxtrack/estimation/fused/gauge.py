@@ -241,7 +241,8 @@ class FusedGauge:
         self._share_health()
         since = self._latest.drive - drives[-1]
         soc_std = np.sqrt(verdict.soc_std**2 + max(since[Col.CHARGE_VAR], 0.0))
-        self._tracker.adopt(verdict.soc + since[Col.CHARGE] / verdict.soh, soc_std)
+        soc = verdict.soc + since[Col.CHARGE] / np.where(verdict.ok, verdict.soh, USUAL_SOH)
+        self._tracker.adopt(soc, soc_std, verdict.ok)
         return verdict
 
     def _measure_capacity(self) -> Estimate | None:

@@ -51,7 +51,8 @@ class CellModel:
     seen_hysteresis: float  # 1 if only discharges were seen
     resistance_doubt: float  # relative
     lag_doubt: float  # relative
-    spread: float = 1.0  # held-out errors over the error bars that the above give
+    soc_spread: float = 1.0  # held-out errors over the error bars that the above give
+    soh_spread: float = 1.0
     soh_range: tuple[float, float] = (1.0, 1.0)  # calibrated
 
     @cached_property
@@ -130,8 +131,11 @@ class CellModel:
             if not np.isfinite(value).all():
                 raise ValueError(f"{field.name} holds a value that is not a number")
             values[field.name] = value if value.ndim else float(value)
-        if min(values["lag_s"], values["spread"]) <= 0 or (np.diff(values["ocv_v"]) <= 0).any():
-            raise ValueError("lag_s and spread must be positive, and ocv_v must rise with SOC")
+        if (
+            min(values["lag_s"], values["soc_spread"], values["soh_spread"]) <= 0
+            or (np.diff(values["ocv_v"]) <= 0).any()
+        ):
+            raise ValueError("lag_s and the spreads must be positive, and ocv_v must rise with SOC")
         return cls(**{**values, "soh_range": tuple(values["soh_range"].tolist())})
 
 

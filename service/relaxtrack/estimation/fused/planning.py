@@ -35,7 +35,8 @@ def expected_spread(model: CellModel, charge: Charge, pauses: Sequence[float], s
     """The standard deviations of SOC and SOH at the end of a charge with pauses at these SOCs."""
     drives, readings = _imagine(charge, pauses)
     end = np.array([charge.end_soc, USUAL_SOH])
-    return model.spread * local_spread(model, drives, Doubt(model, drives, readings, sensors), end)
+    spread = local_spread(model, drives, Doubt(model, drives, readings, sensors), end)
+    return spread * np.array([model.soc_spread, model.soh_spread])
 
 
 @lru_cache(maxsize=256)

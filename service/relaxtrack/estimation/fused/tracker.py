@@ -89,12 +89,12 @@ class Tracker:
         self.offset_c = offset_c
         self._reset(OFFSET, np.ones_like(self._known), 0.0, std_c)
 
-    def adopt(self, soc: Floats, soc_std: Floats) -> None:
+    def adopt(self, soc: Floats, soc_std: Floats, trusted: Bools) -> None:
         """Take a fit of the whole charge, as of the latest block. It has seen the same readings as the
         filter, so one of the two is kept rather than both combined."""
         own_std = np.sqrt(self._covariance[SOC, SOC])
         apart = np.abs(soc - self._state[SOC]) > 2 * np.hypot(soc_std, own_std)
-        better = ~np.isnan(soc) & (~self._known | apart | (soc_std < 2 * own_std))
+        better = (soc_std < own_std) | (trusted & (~self._known | apart | (soc_std < 2 * own_std)))
         self._meter.follow(np.where(better, np.nan, 0.0))
         self._restart(better, soc, soc_std)
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from relaxtrack.estimation.fused.blocks import Col
-from relaxtrack.estimation.fused.doubt import Sensors, away_from_ends
+from relaxtrack.estimation.fused.doubt import Sensors, away_from_ends, stepped
 from relaxtrack.estimation.fused.model import CellModel
 from relaxtrack.estimation.fused.posterior import Posterior, solve
 from relaxtrack.estimation.types import OK, Bools, Floats, Ints
@@ -23,12 +23,14 @@ SOH_FLOOR_STD = 0.003
 EXTRAPOLATION_STD = 0.2  # per unit of SOH beyond the calibrated ages
 # However well a guessed curve seems to fit, it may be this far out: for its type, and per unit of ageing.
 GUESSED_SOC = (0.05, 0.3)
-GUESSED_V = (0.012, 0.04)
+GUESSED_V = (0.012, 0.05)
+UNSTEPPED_SOH = (0.0, 0.45)
+INTERPOLATED_AGEING = 0.01  # this much is no guess, only the space between calibrated ages
 
 
 @dataclass(frozen=True, slots=True)
 class Verdict:
-    """NaN unless the status is OK. SOC is that at the trace's last point."""
+    """NaN unless the status is OK, though an uninformative trace still gives SOC, as of its last point."""
 
     soc: Floats
     soc_std: Floats
@@ -92,9 +94,11 @@ def _judge_once(
 
     low, high = model.soh_range
     beyond = np.maximum(np.maximum(low - soh, soh - high), 0.0)
-    fitted_std = np.maximum(model.spread * soh_std, guessed_soh_std(model, soc - charge / soh, soc, soh))
+    fitted_std = np.maximum(model.soh_spread * soh_std, guessed_soh_std(model, soc - charge / soh, soc, soh))
     soh_std = np.sqrt(fitted_std**2 + (EXTRAPOLATION_STD * beyond) ** 2 + SOH_FLOOR_STD**2)
-    soc_std = np.hypot(model.spread * soc_std, _guessed(model, GUESSED_SOC) * away_from_ends(soc))
+    if not stepped(drives):  # then a resistance that grew with age passes for a fuller, healthier cell
+        soh_std = np.hypot(soh_std, _guessed(model, UNSTEPPED_SOH))
+    soc_std = np.hypot(model.soc_spread * soc_std, _guessed(model, GUESSED_SOC) * away_from_ends(soc))
     soc_std = np.hypot(soc_std, EXTRAPOLATION_STD * beyond * np.minimum(1 - soc, 0.5))
 
     # A poor fit at an age that calibration never saw is more likely the wrong profile than that age.
@@ -113,8 +117,9 @@ def _judge_once(
     }
     status = np.select(list(causes.values()), list(causes), OK)
     hide = np.where(status == OK, 1.0, np.nan)
-    soc = np.clip(soc, 0.0, 1.0)
-    return Verdict(soc * hide, soc_std * hide, soh * hide, soh_std * hide, tuple(status.tolist()))
+    hide_soc = np.where(status == "uninformative", 1.0, hide)
+    soc = np.clip(soc, 0.0, 1.0) * hide_soc
+    return Verdict(soc, soc_std * hide_soc, soh * hide, soh_std * hide, tuple(status.tolist()))
 
 
 def guessed_soh_std(model: CellModel, start_soc: Floats, end_soc: Floats, soh: Floats) -> Floats:
@@ -138,4 +143,6 @@ def range_causes(soh: Floats, calibrated: tuple[float, float]) -> dict[str, Bool
 
 
 def _guessed(model: CellModel, sizes: tuple[float, float]) -> float:
-    return math.hypot(sizes[0] * model.unseen_type, sizes[1] * model.unseen_ageing)
+    return math.hypot(
+        sizes[0] * model.unseen_type, sizes[1] * max(model.unseen_ageing - INTERPOLATED_AGEING, 0.0)
+    )

@@ -65,13 +65,14 @@ class Voltmeter:
         hysteresis = abs(drive[Col.HYSTERESIS] - model.seen_hysteresis) + drive[Col.HYSTERESIS_DOUBT]
         curve_v2 = (
             here(self._level_std_v) ** 2
+            + (doubt.RESISTANCE_STD * unknown * resistance_v * load) ** 2
             + (here(self._ageing_v) * soh_std) ** 2
             + (doubt.hysteresis_std_v(soc) * hysteresis) ** 2
             + (model.resistance_doubt * resistance_v * (seen_c - min(max(load, 0.0), 1.0) * (seen_c > 0.5)))
             ** 2
         )
         slowest_c = float(np.abs(drive[-3:]).max())
-        relative = (OVERPOTENTIAL_STD + 0.5 * unknown) * abs(load) + SLOW_RELAXATION_STD * slowest_c
+        relative = OVERPOTENTIAL_STD * abs(load) + SLOW_RELAXATION_STD * slowest_c
         load_v2 = (relative * scale * resistance_v) ** 2 + (min(model.lag_doubt, 1.0) * lag * slope_v) ** 2
         resistive_v = resistance_v * load
         residual_v = block.voltages_v - middle_v - (scale - 1) * resistive_v

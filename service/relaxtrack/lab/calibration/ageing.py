@@ -27,7 +27,8 @@ QUIRK, QUIRK_GROWTH = 0.1, 0.15  # how one cell differs from the rest, in the ag
 BENDINESS = (0.003, 0.015, 0.06)
 MIN_TEMPERATURE_SPAN_C = 8.0
 SOCS = len(SOC_GRID)
-USUAL = (SOH_GRID > 0.74) & (SOH_GRID < 1.01)
+USUAL = (SOH_GRID > 0.79) & (SOH_GRID < 1.01)
+WORSE_THAN_USUAL = 1.3  # some cells are older still
 JUDGED = (SOC_GRID > 0.15) & (SOC_GRID < 0.9)
 
 
@@ -110,7 +111,7 @@ def fit_model(curves: Sequence[Curves], dynamics: Dynamics) -> CellModel:
         ocv_modes_v=modes[:, :SOCS],
         resistance_modes_v=modes[:, SOCS:],
         mode_scale=mode_scale,
-        unseen_ageing=float(np.sqrt(np.mean(unseen[USUAL] ** 2))),
+        unseen_ageing=WORSE_THAN_USUAL * float(np.sqrt(np.mean(unseen[USUAL] ** 2))),
         unseen_cells=unseen_cells,
         unseen_type=0.0,
         seen_c_rate=seen_c_rate,

@@ -1,7 +1,7 @@
 """From logs to a profile."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -55,7 +55,9 @@ def calibrate_sweeps(
         curves.append(fit_curves(sweep, dynamics))
         progress(0.2 + 0.3 * done / len(sweeps))
     held_out = hold_out(curves, dynamics, lambda done: progress(0.5 + 0.5 * done))
-    model = replace(fit_model(curves, dynamics), spread=held_out.spread if held_out else 1.0)
+    model = fit_model(curves, dynamics)
+    if held_out:
+        model = held_out.widen(model)
     try:
         surface = fit_surface([_paper_curve(c) for c in curves])
     except ValueError as error:

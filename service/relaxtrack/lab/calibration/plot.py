@@ -56,7 +56,7 @@ def _draw_held_out(axes: Axes, calibration: Calibration) -> None:
         return
     true, bars = (
         100 * trials.true_soh,
-        100 * INTERVAL_STDS * trials.soh_std * calibration.profile.model.spread,
+        100 * INTERVAL_STDS * trials.soh_std * calibration.profile.model.soh_spread,
     )
     axes.errorbar(true, true + 100 * trials.soh_error, bars, fmt="o", markersize=3, elinewidth=0.5)
     axes.axline((true.mean(), true.mean()), slope=1, color="black", linewidth=0.8)

@@ -1,7 +1,7 @@
 """Leaves each cell out in turn and estimates it from part of its own charge."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -38,13 +38,18 @@ class HeldOut:
     def soc_rmse(self) -> float:
         return float(np.sqrt(np.mean(self.soc_error**2)))
 
-    @property
-    def spread(self) -> float:
-        """The factor on the error bars that makes them hold. Never below 1: a few cells prove little."""
-        scores = np.abs([self.soh_error / self.soh_std, self.soc_error / self.soc_std])
-        return float(
-            max(1.0, *np.sqrt((scores**2).mean(axis=1)), *np.quantile(scores, 0.95, axis=1) / INTERVAL_STDS)
+    def widen(self, model: CellModel) -> CellModel:
+        """The model, with error bars that would have held."""
+        soc_spread, soh_spread = (
+            _spread(self.soc_error / self.soc_std),
+            _spread(self.soh_error / self.soh_std),
         )
+        return replace(model, soc_spread=soc_spread, soh_spread=soh_spread)
+
+
+def _spread(scores: Floats) -> float:
+    """Never below 1: a few cells prove little."""
+    return float(max(1.0, np.sqrt(np.mean(scores**2)), np.quantile(np.abs(scores), 0.95) / INTERVAL_STDS))
 
 
 def hold_out(
