@@ -34,6 +34,7 @@ from relaxtrack.estimation.types import (
 REFIT_CHARGE = 0.03
 PUBLISH_CHARGE = 0.1  # refits in between only refine the state
 POINTS_BEFORE_CHARGE = 4
+MAX_GAP_CHARGE = 0.02  # the fit allows for this much unseen charge; past it the trace starts again
 LONGEST_BREAK_S = 18 * 3600.0
 GOOD_OFFSET_C = 0.001  # a sensor is taken to be this good until a rest says otherwise
 SETTLED_C = 0.03  # a deep cycle is over once even the slow responses have fallen to this
@@ -80,8 +81,6 @@ class FusedGauge:
     def begin_charge(self) -> None:
         self._charging = True
         self._rests.clear()
-        if self._ended is not None and self._blocks.charge_var > self._ended[Col.CHARGE_VAR] + MIN_CHARGE**2:
-            self._close_charge()
         if self._ended is None:
             self._open_charge()
         self._ended, self._plan = None, None
@@ -185,6 +184,9 @@ class FusedGauge:
             self._follow_idle(block)
 
     def _follow_charge(self, block: Block, elapsed_s: float) -> None:
+        if self._trace.gap_var(block) > MAX_GAP_CHARGE**2:
+            self._close_charge()
+            self._open_charge()
         self._trace.add(block)
         self._middle_soc = _middle(self._tracker.soc(self._blocks.charge, self._blocks.charge_var)[0])
         self._middle_v = _middle(block.voltages_v) if block.readings else self._middle_v
@@ -197,7 +199,7 @@ class FusedGauge:
         discharging = drive[Col.C_RATE] < -REST_C
         if self._ended is not None:
             idle_s, moved, gap_var = (drive - self._ended)[: Col.CHARGE_VAR + 1]
-            if discharging or idle_s > LONGEST_BREAK_S or max(moved**2, gap_var) > MIN_CHARGE**2:
+            if discharging or idle_s > LONGEST_BREAK_S or max(moved**2, gap_var) > MAX_GAP_CHARGE**2:
                 self._close_charge()
         if self._ended is None:
             self._trace.keep_last(0 if discharging else POINTS_BEFORE_CHARGE - 1)

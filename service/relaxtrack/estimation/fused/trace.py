@@ -26,6 +26,10 @@ class Trace:
         if len(self._blocks) >= 2 * POINTS:  # in batches, as most charges are only looked at now and then
             self.thin(POINTS)
 
+    def gap_var(self, block: Block) -> float:
+        """Of the charge that flowed unseen between the first point and this block."""
+        return float((block.drive - self._blocks[0].drive)[Col.CHARGE_VAR]) if self._blocks else 0.0
+
     def keep_last(self, points: int) -> None:
         del self._blocks[: max(len(self._blocks) - points, 0)]
 
