@@ -21,6 +21,7 @@ SOC, CURVE, OFFSET, CAPACITY = range(4)  # CURVE is in standard deviations of th
 STATES = 4
 USUAL_SOH, USUAL_SOH_STD = 0.9, 0.1
 LOST_STD = 0.3
+ANCHORED_STD = 0.08  # a vaguer SOC came from single readings, which a whole charge always betters
 OFFSET_STD_C, OFFSET_DRIFT_C = 0.003, 0.0002  # the drift is per root of days
 MAX_OFFSET_C = 0.1
 COUNT_STD = 0.003  # per root of capacities moved
@@ -94,7 +95,8 @@ class Tracker:
         filter, so one of the two is kept rather than both combined."""
         own_std = np.sqrt(self._covariance[SOC, SOC])
         apart = np.abs(soc - self._state[SOC]) > 2 * np.hypot(soc_std, own_std)
-        better = (soc_std < own_std) | (trusted & (~self._known | apart | (soc_std < 2 * own_std)))
+        adrift = ~np.isnan(soc) & (own_std > ANCHORED_STD)
+        better = adrift | (soc_std < own_std) | (trusted & (apart | (soc_std < 2 * own_std)))
         self._meter.follow(np.where(better, np.nan, 0.0))
         self._restart(better, soc, soc_std)
 
