@@ -12,7 +12,7 @@ import random
 import sys
 import time
 from collections import Counter
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, as_completed
 
 from benchmarks.faults_round import KINDS, PHASES, WIPE, Fault, Tally, run_round
 from relaxtrack.estimation.profile import Profile
@@ -89,7 +89,7 @@ def main() -> int:
                 for n in range(rounds)
             ]
             control = pool.submit(sabotaged_round, args.seed, profile)
-            for job in jobs:
+            for job in as_completed(jobs):
                 tally.add(result := job.result())
                 progress = f"{len(tally.faults)} of {len(faults)} faults, {time.monotonic() - began_s:.0f} s"
                 print(*result.findings, progress, sep="\n", file=sys.stderr)

@@ -121,7 +121,6 @@ class Round:
         if fault.kind == "broker restart":
             site.broker.stop()
             wait_until(lambda: not site.client.subscribed.is_set(), "the equipment to lose the broker")
-            wait_until(lambda: site.service.get("/readyz")[0] == 503, "the service to lose the broker")
         site.relay.cut()
         self._outage(fault, pack)
         if fault.kind == "broker restart":

@@ -127,7 +127,8 @@ def identity(estimate: dict) -> str:
 def running_site(packs: list[SimulatedPack], profile: Profile, folder: Path) -> Iterator[Site]:
     with Mosquitto() as broker, Relay(broker.port) as relay:
         configs = [pack.config for pack in packs]
-        config = write_config(folder, relay.port, configs, mqtt={"keepalive_s": KEEPALIVE_S})
+        no_http = {"port": 0}  # a port that lies free between restarts is sooner or later taken
+        config = write_config(folder, relay.port, configs, mqtt={"keepalive_s": KEEPALIVE_S}, metrics=no_http)
         save_profile(profile, folder / PROFILE)
         site = Site(packs, broker, relay, config)
         with site.client, contextlib.ExitStack() as stack:
