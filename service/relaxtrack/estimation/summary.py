@@ -1,5 +1,6 @@
 """What an owner acts on, from what is known of the cells."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -34,35 +35,40 @@ class PackSummary:
 
 def summarize(belief: Belief, capacity_ah: float) -> PackSummary:
     soc, soh = belief.soc, belief.soh
-    imbalance = float(np.ptp(soc)) if np.isfinite(soc).all() else NAN
-    known = np.isfinite(soh)
+    imbalance = float(soc.max() - soc.min())
+    known_soh = soh[np.isfinite(soh)]
     # A cell too far gone to be given a figure is the weakest all the same.
-    collapsed = tuple(n for n, status in enumerate(belief.status, 1) if status == "below_range")
-    if not known.any():
+    collapsed = _having(belief.status, "below_range")
+    if not known_soh.size:
         return PackSummary(
             imbalance_soc=imbalance, weakest_cell=next(iter(collapsed), None), health_outliers=collapsed
         )
     # A cell that alone does not fit the profile has no figure, but is no ordinary cell.
-    odd = [n for n, status in enumerate(belief.status, 1) if status == "misfit"]
+    odd = _having(belief.status, "misfit")
     # One unknown cell could be the limit, so it makes the string's capacity unknown too.
     held_ah = soc * soh * capacity_ah
-    usable_ah = float(held_ah.min() + (soh * capacity_ah - held_ah).min())
+    least_held_ah, least_soh = float(held_ah.min()), float(known_soh.min())
+    usable_ah = least_held_ah + float((soh * capacity_ah - held_ah).min())
     return PackSummary(
-        soc=float(held_ah.min()) / usable_ah if usable_ah > 0 else NAN,
+        soc=least_held_ah / usable_ah if usable_ah > 0 else NAN,
         soh=usable_ah / capacity_ah,
         usable_capacity_ah=usable_ah,
-        balancing_gain_ah=float(np.maximum(soh.min() * capacity_ah - usable_ah, 0.0)),
+        balancing_gain_ah=float(np.maximum(least_soh * capacity_ah - usable_ah, 0.0)),
         imbalance_soc=imbalance,
-        limiting_cell=int(held_ah.argmin()) + 1 if np.isfinite(usable_ah) else None,
+        limiting_cell=int(held_ah.argmin()) + 1 if math.isfinite(usable_ah) else None,
         changed_cells=belief.changed_cells,
-        weakest_cell=collapsed[0] if collapsed else int(np.nanargmin(soh)) + 1,
-        soh_min=NAN if collapsed else float(soh[known].min()),
-        soh_mean=float(soh[known].mean()),
+        weakest_cell=collapsed[0] if collapsed else int((soh == least_soh).argmax()) + 1,
+        soh_min=NAN if collapsed else least_soh,
+        soh_mean=float(known_soh.sum()) / known_soh.size,
         health_outliers=tuple(sorted({*collapsed, *odd, *_high_outliers(-soh, MIN_HEALTH_GAP)})),
         resistance_outliers=_high_outliers(
-            np.log(np.maximum(belief.resistance_ohm, 1e-9)), float(np.log1p(MIN_RESISTANCE_GAP))
+            np.log(np.maximum(belief.resistance_ohm, 1e-9)), math.log1p(MIN_RESISTANCE_GAP)
         ),
     )
+
+
+def _having(statuses: tuple[str, ...], wanted: str) -> tuple[int, ...]:
+    return tuple(n for n, status in enumerate(statuses, 1) if status == wanted) if wanted in statuses else ()
 
 
 def _high_outliers(values: Floats, min_gap: float) -> tuple[int, ...]:
@@ -71,7 +77,7 @@ def _high_outliers(values: Floats, min_gap: float) -> tuple[int, ...]:
         return ()
     middle = _median(known)
     gap = max(min_gap, OUTLIER_SPREADS * MAD_TO_STD * _median(np.abs(known - middle)))
-    return tuple((np.flatnonzero(values > middle + gap) + 1).tolist())
+    return tuple(((values > middle + gap).nonzero()[0] + 1).tolist())
 
 
 def _median(values: Floats) -> float:

@@ -126,7 +126,9 @@ class Gauge(Protocol):
 def to_json(values: Floats) -> Any:
     """Nested lists, with None for what is not known."""
     finite = np.isfinite(values)
-    return values.tolist() if finite.all() else np.where(finite, values, np.array(None)).tolist()
+    if np.count_nonzero(finite) == values.size:
+        return values.tolist()
+    return np.where(finite, values, np.array(None)).tolist()
 
 
 def from_json(values: Any, shape: tuple[int, ...] | None = None) -> Floats:

@@ -7,6 +7,7 @@ and diffusion mode: each is a weighted sum of the bank's outputs, the "responses
 
 import numpy as np
 
+from relaxtrack.estimation.arrays import clip
 from relaxtrack.estimation.types import Floats
 
 TAUS_S = np.array([6.0, 20.0, 60.0, 180.0, 540.0, 1600.0])
@@ -19,7 +20,7 @@ KELVIN = 273.15
 
 def resistance_factor(temperature_c: Floats, reference_c: float) -> Floats:
     """Arrhenius growth of resistance and lag in the cold. 1 where the temperature is unknown."""
-    known_c = np.where(np.isfinite(temperature_c), np.clip(temperature_c, -30.0, 70.0), reference_c)
+    known_c = np.where(np.isfinite(temperature_c), clip(temperature_c, -30.0, 70.0), reference_c)
     return np.exp(ACTIVATION_K * (1 / (known_c + KELVIN) - 1 / (reference_c + KELVIN)))
 
 

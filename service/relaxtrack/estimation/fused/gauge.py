@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from relaxtrack.estimation.arrays import fill
 from relaxtrack.estimation.fused.blocks import REST_C, Block, BlockBuilder, Col
 from relaxtrack.estimation.fused.deep_cycle import DeepCycle
 from relaxtrack.estimation.fused.doubt import Sensors
@@ -50,6 +51,7 @@ class FusedGauge:
         self._tracker = Tracker(model, cells)
         self._deep = DeepCycle(cells)
         self._ledger = Ledger(cells)
+        self._model_ohm = self._usual_ohm()
         self._latest: Block | None = None
         self._due: list[Trigger | None] = []  # None is a fit that is not published
         self._rest_start_s = math.nan
@@ -123,14 +125,12 @@ class FusedGauge:
     def belief(self) -> Belief:
         ledger, tracker = self._ledger, self._tracker
         soc, soc_std = tracker.soc(self._blocks.charge, self._blocks.charge_var)
-        soh = np.where(np.isnan(ledger.soh), USUAL_SOH, ledger.soh)
-        model_ohm = Lookup(np.array(0.5), soh)(self._model.resistance_v) / self._capacity_ah
         return Belief(
             soc=soc * ledger.fitting,
             soc_std=soc_std * ledger.fitting,
             soh=ledger.soh,
             soh_std=ledger.soh_std,
-            resistance_ohm=model_ohm * tracker.resistance_scale,
+            resistance_ohm=self._model_ohm * tracker.resistance_scale,
             status=ledger.status,
             current_offset_a=tracker.offset_c * self._capacity_ah
             if tracker.offset_std_c < GOOD_OFFSET_C
@@ -257,6 +257,12 @@ class FusedGauge:
 
     def _share_health(self) -> None:
         self._tracker.set_health(self._ledger.soh, self._ledger.soh_std)
+        self._model_ohm = self._usual_ohm()
+
+    def _usual_ohm(self) -> Floats:
+        """The model's resistance at each cell's age."""
+        here = Lookup(np.array(0.5), fill(self._ledger.soh, USUAL_SOH))
+        return here(self._model.resistance_v) / self._capacity_ah
 
     def _estimate(self, trigger: Trigger, verdict: Verdict) -> Estimate:
         soc, soc_std = self._tracker.soc(self._blocks.charge, self._blocks.charge_var)

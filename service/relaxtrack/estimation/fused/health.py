@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from relaxtrack.estimation.arrays import clip, fill
 from relaxtrack.estimation.types import Bools, Floats, from_json, to_json
 
 REPEATED_SHARE = 0.85  # of an estimate's standard deviation
@@ -48,12 +49,10 @@ class Health:
 
     def corrected(self, soh: Floats, soh_std: Floats) -> tuple[Floats, Floats]:
         """An estimate from one charge, after what deep cycles have taught."""
-        kept = np.nan_to_num(np.maximum(1 - np.abs(self.soh - self.corrected_at_soh) / CORRECTION_REACH, 0.0))
+        kept = fill(np.maximum(1 - np.abs(self.soh - self.corrected_at_soh) / CORRECTION_REACH, 0.0))
         # A fuller charge than those has less of their bias.
-        kept *= np.nan_to_num(np.minimum(soh_std / self.partial_std, 1.0))
-        return soh + kept * np.nan_to_num(self.correction), soh_std * (
-            1 - kept * np.nan_to_num(1 - self.left)
-        )
+        kept *= fill(np.minimum(soh_std / self.partial_std, 1.0))
+        return soh + kept * fill(self.correction), soh_std * (1 - kept * fill(1 - self.left))
 
     def jumped(self, soh: Floats, soh_std: Floats) -> Bools:
         """Cells whose estimate cannot be of the cell in the history: replaced, or suddenly failing."""
@@ -67,9 +66,7 @@ class Health:
         usual = ~np.isnan(soh) & ~(soh_std < 0.7 * health.partial_std)
         return replace(
             blended,
-            partial_soh=np.where(
-                usual, soh + np.nan_to_num(health.partial_soh - soh) / 2, health.partial_soh
-            ),
+            partial_soh=np.where(usual, soh + fill(health.partial_soh - soh) / 2, health.partial_soh),
             partial_std=np.where(usual, soh_std, np.where(np.isnan(soh), 1.0, 0.9) * health.partial_std),
         )
 
@@ -96,7 +93,7 @@ class Health:
         repeated, random_var = REPEATED_SHARE * soh_std, (1 - REPEATED_SHARE**2) * soh_std**2
         apart = self.repeated_std - repeated
         gain = (self.random_var + self.repeated_std * apart) / (self.random_var + random_var + apart**2)
-        gain = np.where(np.isnan(soh), 0.0, np.where(np.isnan(self.soh), 1.0, np.clip(gain, 0.0, 1.0)))
+        gain = np.where(np.isnan(soh), 0.0, np.where(np.isnan(self.soh), 1.0, clip(gain, 0.0, 1.0)))
 
         def mix(old: Floats, new: Floats, power: int = 1) -> Floats:
             both = (1 - gain) ** power * old + gain**power * new

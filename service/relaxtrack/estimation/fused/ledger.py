@@ -104,9 +104,13 @@ class Ledger:
         jumped = history.jumped(*history.corrected(verdict.soh, verdict.soh_std))
         return history.with_charge(verdict.soh, verdict.soh_std), np.where(verdict.ok, jumped, self._changed)
 
+    def _hiding(self, statuses: tuple[str, ...]) -> Floats:
+        """NaN for the cells with one of these, and otherwise 1."""
+        return np.array([np.nan if status in statuses else 1.0 for status in self.status])
+
     def _refresh(self) -> None:
         health, changed = self._with_open()
-        hide = np.where(np.isin(self.status, CONTRADICTIONS), np.nan, 1.0)
+        hide = self._hiding(CONTRADICTIONS)
         self.soh, self.soh_std = health.soh * hide, health.soh_std * hide
-        self.fitting = np.where(np.isin(self.status, "misfit"), np.nan, 1.0)
+        self.fitting = self._hiding(("misfit",))
         self.changed_cells = tuple((np.flatnonzero(changed) + 1).tolist())

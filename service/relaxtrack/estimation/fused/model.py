@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from relaxtrack.estimation.arrays import clip, fill
 from relaxtrack.estimation.fused.blocks import RESPONSE_COLS, Col
 from relaxtrack.estimation.fused.dynamics import RESPONSES, diffusion_weights, resistance_factor
 from relaxtrack.estimation.types import Floats, from_json
@@ -21,6 +22,7 @@ SOC_GRID = np.linspace(-0.1, 1.15, 251)  # past both ends, as the surface of a p
 SOH_GRID = np.linspace(0.3, 1.3, 41)
 SOC_STEP = float(SOC_GRID[1] - SOC_GRID[0])
 SOH_STEP = float(SOH_GRID[1] - SOH_GRID[0])
+CORNERS = np.array([0, 1, len(SOC_GRID), len(SOC_GRID) + 1])  # of a square of the grid, in a flat table
 HYSTERESIS_V = 0.008  # how far the OCV after a discharge lies below that after a charge
 LAG_SMOOTHING_SOC = 0.04
 WORN_AGEING = 0.2
@@ -68,6 +70,10 @@ class CellModel:
         return transfer_part(self.resistance_v, self.load_weights)
 
     @cached_property
+    def usual_resistance_v(self) -> float:
+        return float(np.median(self.resistance_v))
+
+    @cached_property
     def for_worn_cells(self) -> "CellModel":
         """The same, admitting that it only guesses at the curves of cells past the calibrated ages."""
         return replace(self, unseen_ageing=max(self.unseen_ageing, WORN_AGEING))
@@ -86,7 +92,7 @@ class CellModel:
         """Drives broadcast along the last axis of soc."""
         rate, load, lag = self.forcing(drives)
         here, ahead = Lookup(soc, soh), Lookup(soc + lag / soh, soh)
-        warmth_k = np.nan_to_num(drives[..., Col.TEMPERATURE_C] - self.temperature_c)
+        warmth_k = fill(drives[..., Col.TEMPERATURE_C] - self.temperature_c)
         voltage_v: Floats = (
             here(self._standing_ocv_v)
             + ahead(self.lagging_ocv_v)
@@ -144,18 +150,18 @@ class Lookup:
 
     def __init__(self, soc: Floats, soh: Floats) -> None:
         column = (soc - SOC_GRID[0]) / SOC_STEP
-        row = np.minimum(np.maximum((soh - SOH_GRID[0]) / SOH_STEP, 0.0), len(SOH_GRID) - 1.001)
-        self._column = np.minimum(np.maximum(column, 0.0), len(SOC_GRID) - 2.0).astype(np.intp)
+        row = clip((soh - SOH_GRID[0]) / SOH_STEP, 0.0, len(SOH_GRID) - 1.001)
+        self._column = clip(column, 0.0, len(SOC_GRID) - 2.0).astype(np.intp)
         self._row = row.astype(np.intp)
-        self._right, self._up = column - self._column, row - self._row
-        self._index = self._row * len(SOC_GRID) + self._column
+        self._right, self._up = right, up = column - self._column, row - self._row
+        self._corners = np.add.outer(CORNERS, self._row * len(SOC_GRID) + self._column)
+        both = right * up
+        self._weights = np.array([(1 - up) * (1 - right), right - both, up - both, both])
 
     def __call__(self, table: Floats) -> Floats:
-        flat, width = table.ravel(), len(SOC_GRID)
-        low, high = flat.take(self._index), flat[width:].take(self._index)
-        low = low + self._right * (flat[1:].take(self._index) - low)
-        high = high + self._right * (flat[width + 1 :].take(self._index) - high)
-        value: Floats = low + self._up * (high - low)
+        parts = table.take(self._corners)
+        parts *= self._weights
+        value: Floats = np.add.reduce(parts)
         return value
 
     def along_soc(self, curves: Floats) -> Floats:
@@ -165,6 +171,13 @@ class Lookup:
     def along_soh(self, curves: Floats) -> Floats:
         """The same for curves whose first axis is SOH."""
         return np.asarray(curves.take(self._row + (self._up > 0.5), axis=0))
+
+
+def curve_at(table: Floats, soh: float) -> Floats:
+    """A table's whole row at one SOH, as a Lookup over SOC_GRID would give it."""
+    row, up = divmod(min(max((soh - SOH_GRID[0]) / SOH_STEP, 0.0), len(SOH_GRID) - 1.001), 1.0)
+    curve: Floats = (1 - up) * table[int(row)] + up * table[int(row) + 1]
+    return curve
 
 
 def warmed_responses(drives: Floats, reference_c: float) -> Floats:
@@ -214,4 +227,4 @@ def ageing_warp(soc: Floats) -> Floats:
 
     The top of its curve is the same cathode, counted from full; the knee near empty stays where it is.
     """
-    return np.asarray(np.maximum(1 - soc, 0.0) * np.clip(soc / 0.25, 0.0, 1.0))
+    return np.asarray(np.maximum(1 - soc, 0.0) * clip(soc / 0.25, 0.0, 1.0))

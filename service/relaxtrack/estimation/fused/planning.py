@@ -36,7 +36,7 @@ def expected_spread(model: CellModel, charge: Charge, pauses: Sequence[float], s
     drives, readings = _imagine(charge, pauses)
     end = np.array([charge.end_soc, USUAL_SOH])
     spread = local_spread(model, drives, Doubt(model, drives, readings, sensors), end)
-    return spread * np.array([model.soc_spread, model.soh_spread])
+    return np.asarray(spread * (model.soc_spread, model.soh_spread))
 
 
 @lru_cache(maxsize=256)

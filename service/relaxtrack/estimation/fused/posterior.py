@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from relaxtrack.estimation.arrays import fill
 from relaxtrack.estimation.fused.blocks import Col
 from relaxtrack.estimation.fused.doubt import Doubt, Sensors
 from relaxtrack.estimation.fused.model import CellModel
@@ -61,9 +62,12 @@ def solve(
     charge = drives[:, Col.CHARGE]
     charge = charge - (charge.max() + charge.min()) / 2
 
-    def weigh(centres: Floats, size: Floats, points: slice) -> tuple[Floats, Floats]:
+    whole = Doubt(model, drives, readings, sensors)
+
+    def weigh(centres: Floats, size: Floats, stride: int = 1) -> tuple[Floats, Floats]:
         """Each cell's moments, and the tiles that matter to any cell."""
-        doubt = Doubt(model, drives[points], readings[points], sensors)
+        points = slice(None, None, stride)
+        doubt = whole if stride == 1 else Doubt(model, drives[points], readings[points], sensors)
         tiles = _predict(model, drives[points], charge[points], doubt, centres, size)
         moments, worth = np.empty((5, voltages_v.shape[1])), np.zeros(len(centres))
         for cells, scores in _score(tiles, voltages_v[points]):
@@ -73,12 +77,10 @@ def solve(
 
     # A third of the points is enough to rule most tiles out.
     sparse = len(drives) >= 24 and not np.isnan(voltages_v[::3]).all(axis=0).any()
-    _, kept = weigh(
-        _first_tiles(model, drives, voltages_v, charge), FIRST_TILE, slice(None, None, 3 if sparse else 1)
-    )
-    moments, kept = weigh(_split(kept, FIRST_TILE), FIRST_TILE / 2, slice(None))
+    _, kept = weigh(_first_tiles(model, drives, voltages_v, charge), FIRST_TILE, 3 if sparse else 1)
+    moments, kept = weigh(_split(kept, FIRST_TILE), FIRST_TILE / 2)
     if len(kept) <= MAX_TILES_TO_SPLIT:  # otherwise the posterior is far wider than a tile
-        moments, _ = weigh(_split(kept, FIRST_TILE / 2), FIRST_TILE / 4, slice(None))
+        moments, _ = weigh(_split(kept, FIRST_TILE / 2), FIRST_TILE / 4)
     return Posterior(*moments)
 
 
@@ -112,7 +114,7 @@ def _first_tiles(model: CellModel, drives: Floats, voltages_v: Floats, charge: F
         (~np.isnan(voltages_v)).sum(axis=0) // 2, np.arange(voltages_v.shape[1])
     ]
     outside_v = np.maximum(measured_v.min() - level_v, level_v - measured_v.max())
-    allowed_v = 0.12 + 2 * np.abs(drives[:, Col.C_RATE]).max() * np.median(model.resistance_v)
+    allowed_v = 0.12 + 2 * np.abs(drives[:, Col.C_RATE]).max() * model.usual_resistance_v
     near: Floats = centres[outside_v <= allowed_v + max(outside_v.min(), 0.0)]
     return near
 
@@ -139,24 +141,48 @@ def _predict(
 
 
 def _score(tiles: _Tiles, voltages_v: Floats) -> Iterator[tuple[Ints, _Scores]]:
-    precision = np.asarray(np.linalg.inv(tiles.covariance), dtype=np.float64)
-    log_det = 2 * np.log(np.linalg.cholesky(tiles.covariance).diagonal(axis1=1, axis2=2)).sum(axis=1)
+    precision, log_det = _invert(tiles.covariance)
     for missing, cells in _by_missing_points(np.isnan(voltages_v)):
         seen_precision, seen_log_det = _without(precision, log_det, missing)
         gain = tiles.sensitivity_v.transpose(0, 2, 1) @ seen_precision
         left = (np.eye(2) - gain @ tiles.sensitivity_v) * np.outer(tiles.spread, tiles.spread)
         for first in range(0, len(cells), CELLS_AT_ONCE):
             some = cells[first : first + CELLS_AT_ONCE]
-            residual = np.nan_to_num(voltages_v[:, some]) - tiles.predicted_v[:, :, None]
-            chi2 = np.einsum("tpc,tpc->tc", residual, seen_precision @ residual)
+            chi2, steps = _compare(fill(voltages_v[:, some]), tiles.predicted_v, seen_precision, gain)
             misfit = chi2.min(axis=0) / (~missing).sum()
             # Residuals beyond what was expected mean that all errors are larger: widen, never narrow.
             # Smaller ones must not favour whichever hypothesis claims to be the more exact.
             surprise = (chi2 + misfit * seen_log_det[:, None]) / np.maximum(misfit, 1.0)
             log_weight = tiles.log_prior[:, None] - surprise / 2
             weights = np.exp(log_weight - log_weight.max(axis=0))
-            means = tiles.centres[:, :, None] + tiles.spread[:, None] * (gain @ residual)
+            means = tiles.centres[:, :, None] + tiles.spread[:, None] * steps
             yield some, _Scores(weights / weights.sum(axis=0), means, left, misfit)
+
+
+def _invert(covariance: Floats) -> tuple[Floats, Floats]:
+    """Each inverse and log determinant. Substituting in all the tiles at once beats np.linalg.inv."""
+    lower = np.linalg.cholesky(covariance)
+    diagonal = lower.diagonal(axis1=1, axis2=2)
+    inverse, scaled = np.eye(lower.shape[1]) / diagonal[:, :, None], lower / -diagonal[:, :, None]
+    for row in range(1, lower.shape[1]):
+        inverse[:, row, None, :row] = scaled[:, row, None, :row] @ inverse[:, :row, :row]
+    return inverse.transpose(0, 2, 1) @ inverse, 2 * np.log(diagonal).sum(axis=1)
+
+
+def _compare(
+    voltages_v: Floats, predicted_v: Floats, precision: Floats, gain: Floats
+) -> tuple[Floats, Floats]:
+    """r' precision r and gain r, for the residual r of every tile and cell.
+
+    With r split into the cell's part and the tile's, both come from a few large matrix products.
+    """
+    tiles, points = predicted_v.shape
+    typical_v = voltages_v.mean(axis=1, keepdims=True)  # keeps both parts small, and so the rounding
+    cell_v, tile_v = voltages_v - typical_v, typical_v - predicted_v[:, :, None]
+    pull = (precision @ tile_v)[:, :, 0]
+    squares = (cell_v[:, None] * cell_v).reshape(points**2, -1)
+    chi2 = precision.reshape(tiles, -1) @ squares + 2 * pull @ cell_v + (pull[:, None] @ tile_v)[:, 0]
+    return chi2, (gain.reshape(-1, points) @ cell_v).reshape(tiles, 2, -1) + gain @ tile_v
 
 
 def _by_missing_points(missing: Bools) -> Iterator[tuple[Bools, Ints]]:

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from relaxtrack.estimation.arrays import clip, fill
 from relaxtrack.estimation.fused.blocks import RESPONSE_COLS, Block, Col
 from relaxtrack.estimation.fused.dynamics import SECONDS_PER_HOUR
 from relaxtrack.estimation.fused.model import CellModel
@@ -59,7 +60,7 @@ class Tracker:
         if self._drive is not None:
             moved, gap_var = charge - self._drive[Col.CHARGE], charge_var - self._drive[Col.CHARGE_VAR]
         hide = np.where(self._known, 1.0, np.nan)
-        soc = np.minimum(np.maximum(self._state[SOC] + moved / self._soh, 0.0), 1.0)
+        soc = clip(self._state[SOC] + moved / self._soh, 0.0, 1.0)
         spread = np.sqrt(self._covariance[SOC, SOC] + max(gap_var, 0.0) / self._soh**2)
         return soc * hide, np.minimum(spread, LOST_STD) * hide
 
@@ -76,12 +77,12 @@ class Tracker:
             self._restart(fresh & ~np.isnan(reading), reading, 1.2 * spread)
             seen = self._compare(block)
             reading, spread = self._meter.read_soc(seen, self._state[SOC], self._soh)
-        self._meter.learn_resistance(block, seen, fresh | ~self._known)
+        self._meter.learn_resistance(seen, fresh | ~self._known)
         self._correct(seen, elapsed_s, self._known & ~np.isnan(reading))
         return reading, spread
 
     def set_health(self, soh: Floats, soh_std: Floats) -> None:
-        soh, soh_std = np.nan_to_num(soh, nan=self._guessed_soh), np.nan_to_num(soh_std, nan=USUAL_SOH_STD)
+        soh, soh_std = fill(soh, self._guessed_soh), fill(soh_std, USUAL_SOH_STD)
         changed = (soh != self._soh) | (soh_std != self._soh_std)
         self._soh, self._soh_std = soh, soh_std
         self._reset(CAPACITY, changed, 0.0, soh_std / soh)
@@ -143,7 +144,7 @@ class Tracker:
         covariance[OFFSET, OFFSET] += OFFSET_DRIFT_C**2 * min(elapsed_s / 86400.0, 100.0)
         if block.balancing is not None:  # an unknown current, which stays the same for an hour or so
             covariance[SOC, SOC] += block.balancing * BALANCING_C**2 * -per_offset
-        np.clip(state[SOC], -0.03, 1.03, out=state[SOC])
+        state[SOC] = clip(state[SOC], -0.03, 1.03)
         lost = covariance[SOC, SOC] > 1.0
         if lost.any():
             self._reset(SOC, lost, state[SOC], 2 * LOST_STD)
@@ -161,7 +162,7 @@ class Tracker:
         state += gain * innovation_v
         covariance -= gain[:, None] * shared
         self._meter.follow(gain[SOC] * innovation_v * seen.slope_v)
-        np.clip(state[CAPACITY], -0.4, 1.0, out=state[CAPACITY])
+        state[CAPACITY] = clip(state[CAPACITY], -0.4, 1.0)
         common = float(np.sort(state[OFFSET])[len(cells) // 2])
         common = min(max(self.offset_c + common, -MAX_OFFSET_C), MAX_OFFSET_C) - self.offset_c
         self.offset_c += common

@@ -4,9 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from relaxtrack.estimation.arrays import clip, fill
 from relaxtrack.estimation.fused import doubt
 from relaxtrack.estimation.fused.blocks import Block, Col
-from relaxtrack.estimation.fused.model import SOC_GRID, SOH_GRID, CellModel, Lookup, ageing_warp
+from relaxtrack.estimation.fused.model import SOC_GRID, SOH_GRID, CellModel, Lookup, ageing_warp, curve_at
 from relaxtrack.estimation.types import Bools, Floats
 
 PROBES = np.array([[0.0], [-1.0], [1.0]])
@@ -26,6 +27,7 @@ class Comparison:
     curve_std_v: Floats  # stays for as long as the SOC does
     load_std_v: Floats  # passes with the current
     resistive_v: Floats
+    load: float
 
 
 class Voltmeter:
@@ -45,14 +47,12 @@ class Voltmeter:
     @property
     def resistance_scale(self) -> Floats:
         """Each cell's resistance over the model's. NaN until a step has shown it."""
-        return np.asarray(
-            np.clip(self.steps[0] / np.where(self.steps[1] > 0, self.steps[1], np.nan), 0.1, 20.0)
-        )
+        return clip(self.steps[0] / np.where(self.steps[1] > 0, self.steps[1], np.nan), 0.1, 20.0)
 
     def compare(self, block: Block, soc: Floats, soc_std: Floats, soh: Floats, soh_std: Floats) -> Comparison:
         model, drive = self._model, block.drive
         # The slope across the whole error bar, as a tangent misleads on a curve with plateaus.
-        reach = np.minimum(np.maximum(soc_std, 0.01), 0.1)
+        reach = clip(soc_std, 0.01, 0.1)
         middle_v, low_v, high_v = model.voltage_v(soc + PROBES * reach, soh, drive)
         here = Lookup(soc, soh)
         slope_v = np.maximum((high_v - low_v) / (2 * reach), 1e-3)
@@ -76,7 +76,7 @@ class Voltmeter:
         load_v2 = (relative * scale * resistance_v) ** 2 + (min(model.lag_doubt, 1.0) * lag * slope_v) ** 2
         resistive_v = resistance_v * load
         residual_v = block.voltages_v - middle_v - (scale - 1) * resistive_v
-        return Comparison(residual_v, slope_v, np.sqrt(curve_v2), np.sqrt(load_v2), resistive_v)
+        return Comparison(residual_v, slope_v, np.sqrt(curve_v2), np.sqrt(load_v2), resistive_v, load)
 
     def shift_std(self, soc: Floats) -> Floats:
         """How far along SOC this cell's curve may lie from the model's."""
@@ -84,19 +84,18 @@ class Voltmeter:
 
     def read_soc(self, seen: Comparison, soc: Floats, soh: Floats) -> tuple[Floats, Floats]:
         """The middle and spread of all the SOCs that the voltage allows. NaN if the curve has none."""
-        curve_v = Lookup(SOC_GRID, np.array(soh.mean()))(self._model.ocv_v)
+        curve_v = curve_at(self._model.ocv_v, float(soh.sum()) / len(soh))
         ocv_v = np.interp(soc, SOC_GRID, curve_v) + seen.residual_v
         std_v = np.hypot(seen.curve_std_v, seen.load_std_v)
         middle, low, high = np.interp(ocv_v + 2 * PROBES * std_v, curve_v, SOC_GRID)
         possible = (high > -OUT_OF_RANGE_SOC) & (low < 1 + OUT_OF_RANGE_SOC)
-        reading = np.minimum(np.maximum((2 * middle + low + high) / 4, 0.0), 1.0)
+        reading = clip((2 * middle + low + high) / 4, 0.0, 1.0)
         spread = np.hypot(np.maximum(high - reading, reading - low) / 2, self.shift_std(reading))
-        return np.where(possible, reading, np.nan), np.minimum(np.maximum(spread, 0.003), 0.3)
+        return np.where(possible, reading, np.nan), clip(spread, 0.003, 0.3)
 
-    def learn_resistance(self, block: Block, seen: Comparison, fresh: Bools) -> None:
+    def learn_resistance(self, seen: Comparison, fresh: Bools) -> None:
         """`fresh` cells have just had their SOC set, which would pass for a step."""
-        scale = np.nan_to_num(self.resistance_scale, nan=1.0)
-        load = float(self._model.forcing(block.drive)[1])
+        scale, load = fill(self.resistance_scale, 1.0), seen.load
         measured_v = seen.residual_v + scale * seen.resistive_v
         if self._previous is not None and abs(load - self._previous[0]) > MIN_STEP_C:
             expected, found = seen.resistive_v - self._previous[1], measured_v - self._previous[2]
