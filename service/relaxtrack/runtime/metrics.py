@@ -110,22 +110,27 @@ class Metrics:
 
     async def render(self) -> list[bytes]:
         lines: defaultdict[str, list[bytes]] = defaultdict(list)
-        room, left_out = self._context.config.metrics.max_cells, 0
         turn_ends_s = time.perf_counter() + TURN_S
+        for _ in self._write(lines):
+            if time.perf_counter() > turn_ends_s:
+                await asyncio.sleep(0)
+                turn_ends_s = time.perf_counter() + TURN_S
+        page = [b"".join([head.encode(), *lines[name]]) for name, head in _HEADS.items() if any(lines[name])]
+        return [*page, generate_latest(self._context.registry)]
+
+    def _write(self, lines: defaultdict[str, list[bytes]]) -> Iterator[None]:
+        """Yields wherever the event loop may have a turn."""
+        room, left_out = self._context.config.metrics.max_cells, 0
         for pack in self._packs:
             label = f'pack="{pack.config.id}"'
             _add(lines, label, self._pack_points(pack))
             if pack.owned and pack.config.cells <= room:
                 room -= pack.config.cells
-                _add_cells(lines, label, pack.driver.state)
+                yield from _add_cells(lines, label, pack.driver.state)
             elif pack.owned:
                 left_out += pack.config.cells
-            if time.perf_counter() > turn_ends_s:
-                await asyncio.sleep(0)
-                turn_ends_s = time.perf_counter() + TURN_S
+            yield
         _add(lines, "", self._service_points(left_out))
-        page = [b"".join([head.encode(), *lines[name]]) for name, head in _HEADS.items() if any(lines[name])]
-        return [*page, generate_latest(self._context.registry)]
 
     def _service_points(self, left_out: int) -> Iterator[Point]:
         yield "build_info", _labels(version=self._version), 1
@@ -188,7 +193,7 @@ def _add(lines: defaultdict[str, list[bytes]], label: str, points: Iterator[Poin
             lines[name].append(f"{series} {float(value):.15g}\n".encode(errors="replace"))
 
 
-def _add_cells(lines: defaultdict[str, list[bytes]], label: str, state: PackState) -> None:
+def _add_cells(lines: defaultdict[str, list[bytes]], label: str, state: PackState) -> Iterator[None]:
     belief = state.belief
     columns = {
         "cell_soc": belief.soc.tolist(),
@@ -203,6 +208,7 @@ def _add_cells(lines: defaultdict[str, list[bytes]], label: str, state: PackStat
         head = f'relaxtrack_{name}{{{label},cell="'
         text = [f'{head}{n}"}} {value:.6g}\n' for n, value in enumerate(values, 1) if math.isfinite(value)]
         lines[name].append("".join(text).encode())
+        yield
     faults = enumerate(state.cell_faults, 1)
     _add(lines, label, (("cell_fault", _labels(cell=str(n), reason=why), 1) for n, why in faults if why))
 

@@ -11,6 +11,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
+from pydantic_core import to_json
+
 from relaxtrack.errors import InputError
 from relaxtrack.wire.topics import check_name
 
@@ -306,7 +308,11 @@ def _intents(db: sqlite3.Connection) -> dict[str, Json]:
 
 
 def _encode(value: Json) -> str:
-    return json.dumps(value, separators=(",", ":"))
+    """json.dumps would hold the GIL, and so the event loop, several times as long."""
+    try:
+        return to_json(value).decode()
+    except ValueError:  # text from a device that is not valid Unicode
+        return json.dumps(value, separators=(",", ":"))
 
 
 def _decode(text: Any) -> Json:

@@ -8,10 +8,12 @@ import numpy as np
 from pydantic_core import to_json as _dump
 
 from relaxtrack.control.events import Frame, PackState
+from relaxtrack.estimation.summary import PackSummary
 from relaxtrack.estimation.types import Estimate, Floats, RestCurve, to_json
 
 _PLACES = 6
 _OHM_PLACES = 9
+_SUMMARY_FIELDS = tuple(field.name for field in fields(PackSummary))
 
 
 def encode(payload: Any) -> bytes:
@@ -44,6 +46,8 @@ def rest_payload(rest: RestCurve) -> dict[str, Any]:
 
 def state_payload(state: PackState) -> dict[str, Any]:
     belief, summary = state.belief, state.summary
+    columns = np.array([belief.soc, belief.soc_std, belief.soh, belief.soh_std, state.voltages_v])
+    soc, soc_std, soh, soh_std, voltage_v = _rounded(columns)
     return {
         "time_s": _number(state.time_s),
         "phase": state.phase,
@@ -54,15 +58,15 @@ def state_payload(state: PackState) -> dict[str, Any]:
         "faults": list(state.faults),
         "estimate_age_s": _plain(state.estimate_age_s),
         "estimate_due": state.estimate_due,
-        "summary": {field.name: _plain(getattr(summary, field.name)) for field in fields(summary)},
+        "summary": {name: _plain(getattr(summary, name)) for name in _SUMMARY_FIELDS},
         "cells": {
             "phase": list(state.cell_phases),
-            "soc": _rounded(belief.soc),
-            "soc_std": _rounded(belief.soc_std),
-            "soh": _rounded(belief.soh),
-            "soh_std": _rounded(belief.soh_std),
+            "soc": soc,
+            "soc_std": soc_std,
+            "soh": soh,
+            "soh_std": soh_std,
             "resistance_ohm": _rounded(belief.resistance_ohm, _OHM_PLACES),
-            "voltage_v": _rounded(state.voltages_v),
+            "voltage_v": voltage_v,
             "status": list(belief.status),
             "fault": list(state.cell_faults),
         },
