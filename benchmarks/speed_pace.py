@@ -1,0 +1,139 @@
+"""How many frames the service takes, and how soon it answers one with a pause."""
+
+import asyncio
+import functools
+import math
+from collections.abc import AsyncIterator, Sequence
+
+import numpy as np
+
+from benchmarks.speed_load import Recording, Take, charge, up_to_a_pause
+from benchmarks.speed_rows import Row, at_least, at_most
+from benchmarks.speed_site import Schedule, Site, open_site
+
+CELLS = 96
+FRAMES_TARGET, LATENCY_TARGET = 0.3, 5
+FLOOD_PACKS, FLEET_PACKS, CORE_PACKS = 10, 100, 300
+KINDS = 20  # of recording in a fleet
+CORE_S = 15
+LEAD_S = 2  # in real time before the first trigger
+ECHO_S = 10
+
+
+async def frames() -> AsyncIterator[Row]:
+    cases = {
+        "read every second": (charge(CELLS, 1.0), FLOOD_PACKS),
+        "the same with a dead channel": (charge(CELLS, 1.0, dead_channel=True), FLOOD_PACKS // 2),
+        "read every 10 s": (charge(CELLS, 10.0), 2 * FLOOD_PACKS),
+    }
+    bare = await _flood("subscriber", *cases["read every second"])
+    for what, case in cases.items():
+        rate = await _flood("service", *case)
+        what = f"96-cell frames, replayed flat out: {what}"
+        yield at_least(what, f"{rate:,.0f} a second", f"subscriber {bare:,.0f}", rate / bare, FRAMES_TARGET)
+
+
+async def _flood(role: str, recording: Recording, packs: int) -> float:
+    """Frames for each second of CPU."""
+    async with open_site(role, packs, CELLS) as site:
+        before_s = site.cpu_s
+        await site.flood([recording.frames] * packs, waiting_bytes=math.inf)
+        if role == "service" and len(site.pauses) != packs * len(recording.pauses):
+            raise RuntimeError("the service did not ask for the pauses in the recording")
+        return sum(site.sent) / (site.cpu_s - before_s)
+
+
+async def core() -> AsyncIterator[Row]:
+    """Packs in mid-charge, each at its own distance from the next refit."""
+    takes = [Take(CELLS, 0.25, seed).run("charge", 34, 30.0) for seed in range(KINDS)]
+    for number, take in enumerate(takes):
+        # Together the windows cover one interval between refits, so that these come at their true rate.
+        take.run("charge", 5 + round(number * 240 / KINDS), 1.0).run("charge", CORE_S, 1.0)
+    packs = [takes[pack % KINDS].recording for pack in range(CORE_PACKS)]
+    starts = [len(recording.frames) - CORE_S for recording in packs]
+    shares = {}
+    for role in ("service", "subscriber"):
+        async with open_site(role, CORE_PACKS, CELLS) as site:
+            if role == "service":
+                await _fast_forward(site, packs, starts)
+            before_s = site.cpu_s
+            await _play(site, _schedule(packs, starts, CORE_S), scrape=role == "service")
+            await asyncio.sleep(0.05)
+            shares[role] = (site.cpu_s - before_s) / CORE_S
+            await site.catch_up()
+    rate, bare = (CORE_PACKS / share for share in shares.values())
+    refits = sum(fit >= start for pack, start in zip(packs, starts, strict=True) for fit in pack.fits)
+    what = f"96-cell frames, live: {CORE_PACKS} packs at 1 Hz for {CORE_S} s, with {refits} refits"
+    yield at_least(what, f"{rate:,.0f} a second", f"subscriber {bare:,.0f}", rate / bare, FRAMES_TARGET)
+    used = f"{CORE_PACKS * CELLS:,} cells take {shares['service']:.0%}"
+    yield Row("cells on one core at 1 Hz", used, result=f"{round(rate * CELLS, -3):,.0f}")
+
+
+async def latency() -> AsyncIterator[Row]:
+    spread = await _echo_delays_s(together=False)
+    yield _latency_row("triggers spread over 10 s", await _pause_delays_s(3, 10, together=False), spread)
+    yield _latency_row("all in the same second", await _pause_delays_s(2, 1, together=False), spread)
+    burst = await _echo_delays_s(together=True)
+    yield _latency_row("all in the same instant", await _pause_delays_s(2, 1, together=True), burst)
+
+
+def _latency_row(case: str, delays_s: Sequence[float], echo_s: Sequence[float]) -> Row:
+    (middle, p99), (echo_middle, echo_p99) = (1e3 * np.percentile(x, (50, 99)) for x in (delays_s, echo_s))
+    what = f"p99 from frame to pause, {FLEET_PACKS} packs: {case} ({len(delays_s)} pauses)"
+    measured, echo = f"{p99:.2f} ms (median {middle:.2f})", f"echo {echo_p99:.2f} ms ({echo_middle:.2f})"
+    return at_most(what, measured, echo, p99 / echo_p99, LATENCY_TARGET)
+
+
+@functools.cache
+def _fleet() -> list[Recording]:
+    kinds = [up_to_a_pause(CELLS, seed, frames_after=ECHO_S + LEAD_S) for seed in range(KINDS)]
+    return [kinds[pack % KINDS] for pack in range(FLEET_PACKS)]
+
+
+async def _pause_delays_s(rounds: int, over_s: int, together: bool) -> list[float]:
+    packs, delays_s = _fleet(), []
+    for seed in range(rounds):
+        waits = np.random.default_rng(seed).integers(over_s, size=len(packs)).tolist()
+        starts = [pack.pauses[0] - LEAD_S - wait for pack, wait in zip(packs, waits, strict=True)]
+        async with open_site("service", len(packs), CELLS) as site:
+            await _fast_forward(site, packs, starts)
+            await _play(site, _schedule(packs, starts, LEAD_S + over_s + 1, together), scrape=over_s > 1)
+            await site.catch_up()
+        if sorted(pause[:2] for pause in site.pauses) != [
+            (n, pack.pauses[0]) for n, pack in enumerate(packs)
+        ]:
+            raise RuntimeError("a pause was missing, or came after its pack's next frame")
+        delays_s += [delay_s for *_, delay_s in site.pauses]
+    return delays_s
+
+
+async def _echo_delays_s(together: bool) -> list[float]:
+    packs, seconds = _fleet(), ECHO_S // 2 if together else ECHO_S
+    async with open_site("echo", len(packs), CELLS) as site:
+        await site.play(_schedule(packs, [0] * len(packs), seconds + 1, together))
+        await site.until(lambda: len(site.pauses) == sum(site.sent))
+    return [delay_s for _, frame, delay_s in site.pauses if frame > 0]  # the first warms it up
+
+
+async def _fast_forward(site: Site, packs: Sequence[Recording], starts: Sequence[int]) -> None:
+    await site.flood([pack.frames[:start] for pack, start in zip(packs, starts, strict=True)], 30e6)
+
+
+def _schedule(
+    packs: Sequence[Recording], starts: Sequence[int], seconds: int, together: bool = False
+) -> Schedule:
+    """At 1 Hz. Each pack has its own moment in the second, drawn at random, unless they come together."""
+    phases_s = np.random.default_rng(len(packs)).uniform(0, not together, len(packs)).tolist()
+    return [
+        (second + phases_s[number], number, pack.frames[start + second])
+        for number, (pack, start) in enumerate(zip(packs, starts, strict=True))
+        for second in range(seconds)
+    ]
+
+
+async def _play(site: Site, schedule: Schedule, scrape: bool) -> None:
+    async def scrape_once() -> None:
+        await asyncio.sleep(5.0)
+        await site.scrape()
+
+    await asyncio.gather(site.play(schedule), *[scrape_once() for _ in range(scrape)])
