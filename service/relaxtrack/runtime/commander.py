@@ -93,8 +93,13 @@ class Commander:
         hold.backstop = loop.call_later(pause.lease_s + BACKSTOP_S, self.resume, pause.id)
         if not charger.latches:
             self._keeper.intents[pause.id] = intent.model_dump(mode="json")
-            self._keeper.write_soon()
         return None
+
+    async def follow_up(self) -> None:
+        """After a pause that was sent. Other packs that are ready may have theirs to send, and go first."""
+        await self._context.turns.take()
+        if self.charger and not self.charger.latches:  # otherwise it was stored before it was sent
+            self._keeper.write_soon()
 
     async def _write_ahead(self, pause_id: str, intent: Intent, link: Link, charger: Charger) -> str | None:
         self._keeper.intents[pause_id] = intent.model_dump(mode="json")

@@ -213,6 +213,7 @@ class Driver:
                     return self._engine.refuse_pause(event.id, refusal)
                 if arrived_s is not None:
                     self._context.latencies.trigger_to_command.observe(time.perf_counter() - arrived_s)
+                await self.commander.follow_up()
                 self._log.info("pause %s sent, for at most %.0f s", event.id, event.lease_s)
             case events.Resume():
                 self.commander.resume(event.id)

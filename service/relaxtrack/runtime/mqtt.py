@@ -83,6 +83,7 @@ class _Client(aiomqtt.Client):
         self.acknowledged: list[int] = []
         self.paho = self._client
         self.paho.disable_logger()
+        self.paho.on_publish = None
 
     @property
     def ended(self) -> asyncio.Future[None]:
@@ -109,7 +110,10 @@ class _Client(aiomqtt.Client):
             raise BlockingIOError
 
         self.paho._sock_recv = receive  # type: ignore[method-assign]
+        # Set only while reading, or the library builds a costly dummy acknowledgement for each QoS 0 message.
+        self.paho.on_publish = self._on_publish
         self.paho.loop_read()
+        self.paho.on_publish = None
 
     def close_socket(self) -> None:
         self.paho._sock_close()
