@@ -75,6 +75,13 @@ class Take:
             self.step("charge" if rising else "discharge", dt_s)
         return self
 
+    def reach_pause(self, dt_s: float) -> "Take":
+        while not self.recording.pauses:
+            if self.plant.soc.mean() > 0.9:
+                raise RuntimeError("the simulated pack was never paused")
+            self.step("charge", dt_s)
+        return self
+
 
 @functools.cache
 def charge(cells: int, dt_s: float, seed: int = 0, dead_channel: bool = False) -> Recording:
@@ -83,13 +90,11 @@ def charge(cells: int, dt_s: float, seed: int = 0, dead_channel: bool = False) -
 
 
 def up_to_a_pause(cells: int, seed: int, frames_after: int) -> Recording:
-    """At 1 Hz. Each seed starts at another SOC, so that the packs' refits do not fall together."""
-    take = Take(cells, np.random.default_rng(seed).uniform(0.56, 0.63), seed).run("rest", 3, 1.0)
-    while not take.recording.pauses:
-        if take.plant.soc.mean() > 0.9:
-            raise RuntimeError("the simulated pack was never paused")
-        take.step("charge", 1.0)
-    return take.run("charge", frames_after, 1.0).recording
+    """At 1 Hz for the last minute or so. Each seed starts at another SOC, so that refits do not coincide."""
+    soc = np.random.default_rng(seed).uniform(0.57, 0.63)
+    rehearsal = Take(cells, soc, seed).run("rest", 3, 10.0).reach_pause(10.0)
+    take = Take(cells, soc, seed).run("rest", 3, 10.0).run("charge", rehearsal.recording.pauses[0] - 10, 10.0)
+    return take.reach_pause(1.0).run("charge", frames_after, 1.0).recording
 
 
 def days(cells: int, count: int) -> list[list[bytes]]:

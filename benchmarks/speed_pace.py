@@ -15,7 +15,7 @@ CELLS = 96
 FRAMES_TARGET, LATENCY_TARGET = 0.3, 5
 FLOOD_PACKS, FLEET_PACKS, CORE_PACKS = 10, 100, 300
 KINDS = 20  # of recording in a fleet
-CORE_S = 15
+CORE_S = 12  # times KINDS, this is the time from one refit to the next
 LEAD_S = 2  # in real time before the first trigger
 ECHO_S = 10
 
@@ -38,7 +38,7 @@ async def _flood(role: str, recording: Recording, packs: int) -> float:
     async with open_site(role, packs, CELLS) as site:
         before_s = site.cpu_s
         await site.flood([recording.frames] * packs, waiting_bytes=math.inf)
-        if role == "service" and len(site.pauses) != packs * len(recording.pauses):
+        if role == "service" and sum(map(len, site.paused_s)) != packs * len(recording.pauses):
             raise RuntimeError("the service did not ask for the pauses in the recording")
         return sum(site.sent) / (site.cpu_s - before_s)
 
@@ -48,7 +48,8 @@ async def core() -> AsyncIterator[Row]:
     takes = [Take(CELLS, 0.25, seed).run("charge", 34, 30.0) for seed in range(KINDS)]
     for number, take in enumerate(takes):
         # Together the windows cover one interval between refits, so that these come at their true rate.
-        take.run("charge", 5 + round(number * 240 / KINDS), 1.0).run("charge", CORE_S, 1.0)
+        slow, quick = divmod(number * CORE_S, 30)
+        take.run("charge", slow, 30.0).run("charge", 5 + quick + CORE_S, 1.0)
     packs = [takes[pack % KINDS].recording for pack in range(CORE_PACKS)]
     starts = [len(recording.frames) - CORE_S for recording in packs]
     shares = {}
@@ -99,11 +100,10 @@ async def _pause_delays_s(rounds: int, over_s: int, together: bool) -> list[floa
             await _fast_forward(site, packs, starts)
             await _play(site, _schedule(packs, starts, LEAD_S + over_s + 1, together), scrape=over_s > 1)
             await site.catch_up()
-        if sorted(pause[:2] for pause in site.pauses) != [
-            (n, pack.pauses[0]) for n, pack in enumerate(packs)
-        ]:
-            raise RuntimeError("a pause was missing, or came after its pack's next frame")
-        delays_s += [delay_s for *_, delay_s in site.pauses]
+        for pack, sent_s, paused_s in zip(packs, site.sent_s, site.paused_s, strict=True):
+            if not paused_s or paused_s[0] < sent_s[pack.pauses[0]]:
+                raise RuntimeError("the service did not ask for the pauses in the recording")
+            delays_s.append(paused_s[0] - sent_s[pack.pauses[0]])
     return delays_s
 
 
@@ -111,8 +111,8 @@ async def _echo_delays_s(together: bool) -> list[float]:
     packs, seconds = _fleet(), ECHO_S // 2 if together else ECHO_S
     async with open_site("echo", len(packs), CELLS) as site:
         await site.play(_schedule(packs, [0] * len(packs), seconds + 1, together))
-        await site.until(lambda: len(site.pauses) == sum(site.sent))
-    return [delay_s for _, frame, delay_s in site.pauses if frame > 0]  # the first warms it up
+        await site.until(lambda: list(map(len, site.paused_s)) == site.sent)
+    return np.subtract(site.paused_s, site.sent_s)[:, 1:].ravel().tolist()  # the first second warms it up
 
 
 async def _fast_forward(site: Site, packs: Sequence[Recording], starts: Sequence[int]) -> None:

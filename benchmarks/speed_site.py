@@ -35,9 +35,9 @@ class Site:
         self.folder, self.http_port, self._bare = folder, free_port(), bare
         self.online = False
         self.sent, self.handled = [0] * packs, [0] * packs
-        self.sent_s = [0.0] * packs  # when each pack's latest frame left
-        self.pauses: list[tuple[int, int, float]] = []  # the pack, its latest frame's number, the delay
-        self.states = self.estimates = self.parsed = 0
+        self.sent_s: list[list[float]] = [[] for _ in range(packs)]  # when each frame left
+        self.paused_s: list[list[float]] = [[] for _ in range(packs)]  # when each pause came
+        self.estimates = self.parsed = 0
 
     def hear(self, topic: str, payload: bytes, retained: bool) -> None:
         now_s = time.perf_counter()
@@ -48,15 +48,14 @@ class Site:
         pack = int(name[1:])
         if kind == "state":  # to parse all of it would take the core that the service needs
             self.handled[pack] = int(payload[payload.rindex(b'"messages":') + 11 : -1])
-            self.states += 1
         elif kind == "estimate":
             self.estimates += 1
         elif b'"pause"' in payload:
-            self.pauses.append((pack, self.sent[pack] - 1, now_s - self.sent_s[pack]))
+            self.paused_s[pack].append(now_s)
 
     def send(self, pack: int, frame: bytes) -> None:
         self.sent[pack] += 1
-        self.sent_s[pack] = time.perf_counter()
+        self.sent_s[pack].append(time.perf_counter())
         self.link.send(Publish(f"bms/p{pack}/telemetry", frame, qos=0))
 
     async def flood(self, packs: Sequence[Sequence[bytes]], waiting_bytes: float = WAITING_BYTES) -> None:
