@@ -38,6 +38,26 @@ def test_a_charge_straight_after_a_discharge():
     loop.run("discharge").run("charge", until_soc=0.8).assert_true(0.02)
 
 
+def test_a_stream_that_begins_as_the_current_reverses():
+    loop = Loop(soc=0.3)
+    loop.plant.step(-CAPACITY_AH, 150)
+    loop.run("charge", 900).assert_true(0.15, 0.04)
+
+
+def test_a_gap_that_hides_a_discharge_teaches_no_resistance():
+    loop = Loop().charge(0.6).run("rest", 100)
+    before_ohm = loop.belief.resistance_ohm
+    loop.plant.step(-CAPACITY_AH, 200)
+    loop.run("charge", 100)
+    np.testing.assert_allclose(loop.belief.resistance_ohm, before_ohm, rtol=0.1)
+    loop.assert_true(0.03, 0.1)
+
+
+def test_numpy_numbers_serve_as_well_as_pythons():
+    profile = other_cells_profile().with_capacity(np.float64(CAPACITY_AH))
+    Loop(profile=profile, c_rate=np.float64(0.5)).charge().assert_true(0.02)
+
+
 @pytest.mark.parametrize("celsius", [5.0, 40.0])
 def test_away_from_the_calibrated_temperature(celsius):
     Loop(temperature_c=celsius).charge().assert_true(0.025)

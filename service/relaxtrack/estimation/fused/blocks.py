@@ -57,6 +57,7 @@ class BlockBuilder:
         self._interval_s = math.nan
         self._gains: list[float] = []
         self._direction = 0
+        self._strongest_c = 0.0  # that has flowed for a block
         self._turned_s = 0.0
         self._opened_s = 0.0
         self._length_s = FIRST_BLOCK_S
@@ -66,7 +67,7 @@ class BlockBuilder:
     def add(self, sample: Sample) -> Block | None:
         """Returns the block that this sample came after, if it closes one."""
         time_s = sample.time_s
-        c_rate = sample.current_a / self._capacity_ah - self.offset_c
+        c_rate = float(sample.current_a / self._capacity_ah - self.offset_c)
         direction = (c_rate > REST_C) - (c_rate < -REST_C)
         unseen = sample.after_gap or math.isnan(self.time_s)
         # A drive cycle turns every few seconds: only a turn after a steady spell starts a block.
@@ -107,6 +108,7 @@ class BlockBuilder:
             return None
         self._rows, self._samples = [], []
         drive, voltages_v, readings = _average(np.array(rows), np.array([s.voltages_v for s in samples]))
+        self._strongest_c = max(self._strongest_c, abs(drive.item(Col.C_RATE)))
         drive[Col.TEMPERATURE_C] = _mean_temperature_c(samples[-1].temperatures_c)
         flags = [s.balancing for s in samples if s.balancing is not None]
         return Block(drive, voltages_v, readings, np.any(flags, axis=0) if flags else None)
@@ -133,14 +135,16 @@ class BlockBuilder:
             self._guess_past(time_s, c_rate, direction)
             return
         gap_s = time_s - self.time_s
-        doubt_c = max(abs(c_rate), abs(self.c_rate), GAP_DOUBT_C)
+        doubt_c = max(abs(c_rate), abs(self.c_rate), self._strongest_c / 2, GAP_DOUBT_C)
+        if direction != self._direction:  # something happened in between, and it may have been anything
+            doubt_c *= 2
         doubt = min(doubt_c * gap_s / SECONDS_PER_HOUR, 1.0)
         self.charge_var += doubt**2
         if doubt < HYSTERESIS_CHARGE:
-            self._start = (time_s, doubt_c * min(gap_s / TAUS_S[3], 0.3))
             self._advance(gap_s, c_rate, direction)
         else:
             self._guess_past(time_s, c_rate, direction)
+        self._start = (time_s, doubt_c * min(gap_s / TAUS_S[2], 1.0))
 
     def _guess_past(self, time_s: float, c_rate: float, direction: int) -> None:
         """A current met in full flow has probably flowed for a while."""
@@ -148,6 +152,13 @@ class BlockBuilder:
         self._filtered = (-c_rate * np.expm1(-flowed_s / TAUS_S)).tolist()
         self._start = (time_s, max(0.2 * abs(c_rate), 0.05))
         self._hysteresis = (float(direction < 0), 0.15) if direction else (0.5, 0.5)
+
+
+def forgotten_c(drives: Floats) -> Floats:
+    """How wrong each filter may still be, from having been guessed at the start or after a gap."""
+    return np.asarray(
+        np.exp(-drives[..., Col.SINCE_START_S, None] / TAUS_S) * drives[..., Col.START_DOUBT_C, None]
+    )
 
 
 def _average(drives: Floats, voltages_v: Floats) -> tuple[Floats, Floats, float]:

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from relaxtrack.estimation.fused.blocks import RESPONSE_COLS, Col
-from relaxtrack.estimation.fused.dynamics import SECONDS_PER_HOUR, TAUS_S, resistance_factor
+from relaxtrack.estimation.fused.blocks import RESPONSE_COLS, REST_C, Col, forgotten_c
+from relaxtrack.estimation.fused.dynamics import SECONDS_PER_HOUR, resistance_factor
 from relaxtrack.estimation.fused.model import (
     CellModel,
     Lookup,
@@ -38,6 +38,7 @@ WHITE_V = 0.0003
 SENSOR_OFFSET_V = 0.001
 HYSTERESIS_STD_V = 0.008  # three times this near empty, where silicon works
 RELAXATION_STD_V = 0.0015  # per slow response: real cells relax by millivolts after even a tiny current
+TRANSIENT_V, TRANSIENT_V_PER_C = 0.003, 0.015  # what shows a late start, and how much current it takes
 
 # Relative to the resistance.
 RESISTANCE_STD = 0.5
@@ -92,7 +93,7 @@ class Doubt:
         white = sensors.noise_v**2 / readings + sensors.step_v**2 / 24 + WHITE_V**2
         gaps = drives[-1, Col.CHARGE_VAR] - drives[:, Col.CHARGE_VAR]
         drift = sensors.offset_std_c * (time_s[-1] - time_s) / SECONDS_PER_HOUR
-        forgotten = np.exp(-drives[:, Col.SINCE_START_S, None] / TAUS_S) * drives[:, Col.START_DOUBT_C, None]
+        forgotten = forgotten_c(drives)
 
         self._fixed = error.fine_v**2 * fine + error.broad_v**2 * broad + SENSOR_OFFSET_V**2 + np.diag(white)
         self._per_resistance = self._resistance_covariance(forgotten, readings)
@@ -168,6 +169,22 @@ class Doubt:
         # Current and voltage are not read at quite the same moment.
         jitter = CURRENT_JITTER**2 * drives[:, Col.JITTER_C2] / readings
         return np.asarray(stacked @ stacked.T + np.diag(jitter + (STEP_TIMING * (c_rate - quickest)) ** 2))
+
+
+def allow_for_late_start(drives: Floats, voltages_v: Floats) -> Floats:
+    """A current first seen in full flow may have just begun or reversed. Its transient passes for a knee."""
+    since_s = drives[:, Col.SINCE_START_S]
+    whole = voltages_v[:, ~np.isnan(voltages_v).any(axis=0)]
+    if since_s[0] > 60 or drives[0, Col.C_RATE] < REST_C or not whole.size:
+        return drives
+    time_s = drives[:, Col.TIME_S] - drives[0, Col.TIME_S]
+    first_v, minute_v, later_v, last_v = np.interp([0, 60, 120, 240], time_s, whole.mean(axis=1))
+    excess_v = abs(minute_v - first_v - (last_v - later_v) / 2)
+    if excess_v < TRANSIENT_V:
+        return drives
+    doubted = drives.copy()
+    doubted[:, Col.START_DOUBT_C] = np.maximum(drives[:, Col.START_DOUBT_C], excess_v / TRANSIENT_V_PER_C)
+    return doubted
 
 
 def stepped(drives: Floats) -> bool:

@@ -29,6 +29,7 @@ COUNT_STD = 0.003  # per root of capacities moved
 BALANCING_C = 0.02  # a usual bleed
 CURVE_MEMORY_SOC, CURVE_MEMORY_S = 0.15, 3 * 86400.0
 LOAD_MEMORY_S = 600.0  # blocks closer than this share their overpotential error
+LIGHT_LOAD_C = 0.2
 WHITE_V = 0.0005
 CONTRADICTION_STDS = 3.5
 
@@ -72,13 +73,16 @@ class Tracker:
         soc_std = np.sqrt(self._covariance[SOC, SOC])
         # The filter only takes small steps. When it is lost or contradicted, start again from the voltage.
         contradicted = np.abs(reading - self._state[SOC]) > CONTRADICTION_STDS * np.hypot(soc_std, spread)
-        fresh = ~np.isnan(reading) & (~self._known | contradicted | (soc_std > np.maximum(2 * spread, 0.03)))
+        bettered = (soc_std > np.maximum(2 * spread, 0.03)) & (spread < ANCHORED_STD)
+        fresh = ~np.isnan(reading) & (~self._known | contradicted | bettered)
         for _ in range(2 * fresh.any()):  # twice, as the overpotential depends on the SOC
             self._restart(fresh & ~np.isnan(reading), reading, 1.2 * spread)
             seen = self._compare(block)
             reading, spread = self._meter.read_soc(seen, self._state[SOC], self._soh)
         self._meter.learn_resistance(seen, fresh | ~self._known)
-        self._correct(seen, elapsed_s, self._known & ~np.isnan(reading))
+        # Under a steady current an unknown resistance passes for SOC, however long it is watched.
+        telling = (self._meter.steps[1] > 0) | (abs(seen.load) < LIGHT_LOAD_C)
+        self._correct(seen, elapsed_s, self._known & telling & ~np.isnan(reading))
         return reading, spread
 
     def set_health(self, soh: Floats, soh_std: Floats) -> None:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from relaxtrack.estimation.fused.blocks import Col
-from relaxtrack.estimation.fused.doubt import Sensors, away_from_ends, stepped
+from relaxtrack.estimation.fused.doubt import Sensors, allow_for_late_start, away_from_ends, stepped
 from relaxtrack.estimation.fused.model import CellModel
 from relaxtrack.estimation.fused.posterior import Posterior, solve
 from relaxtrack.estimation.types import OK, Bools, Floats, Ints
@@ -20,6 +20,7 @@ MISFIT_SHARE, MIN_MISFITS = 0.25, 3
 MAX_SOH_STD = 0.12  # nearly what is known with no data at all
 LOWEST_SOH, HIGHEST_SOH = 0.6, 1.15
 SOH_FLOOR_STD = 0.003
+SHORT_SPAN_STD = 0.0006  # over the span squared: under a tenth of SOC, any small bend passes for a feature
 EXTRAPOLATION_STD = 0.2  # per unit of SOH beyond the calibrated ages
 # However well a guessed curve seems to fit, it may be this far out: for its type, and per unit of ageing.
 GUESSED_SOC = (0.05, 0.3)
@@ -65,6 +66,7 @@ class Verdict:
 def judge(
     model: CellModel, drives: Floats, voltages_v: Floats, readings: Floats, sensors: Sensors
 ) -> Verdict:
+    drives = allow_for_late_start(drives, voltages_v)
     verdict = _judge_once(model, drives, voltages_v, readings, sensors)
     misfits = np.array(verdict.status) == "misfit"
     if not misfits.any() or verdict.ok.sum() <= misfits.sum():
@@ -131,7 +133,8 @@ def guessed_soh_std(model: CellModel, start_soc: Floats, end_soc: Floats, soh: F
     ends_var = (_guessed(model, GUESSED_SOC) / 2) ** 2 + ((_guessed(model, GUESSED_V) / slopes_v) ** 2).sum(
         axis=0
     )
-    return np.asarray(np.sqrt(ends_var) / (end_soc - start_soc))
+    span = end_soc - start_soc
+    return np.asarray(np.hypot(np.sqrt(ends_var) / span, SHORT_SPAN_STD / span**2))
 
 
 def range_causes(soh: Floats, calibrated: tuple[float, float]) -> dict[str, Bools]:

@@ -6,14 +6,16 @@ import numpy as np
 
 from relaxtrack.estimation.arrays import clip, fill
 from relaxtrack.estimation.fused import doubt
-from relaxtrack.estimation.fused.blocks import Block, Col
+from relaxtrack.estimation.fused.blocks import Block, Col, forgotten_c
 from relaxtrack.estimation.fused.model import SOC_GRID, SOH_GRID, CellModel, Lookup, ageing_warp, curve_at
 from relaxtrack.estimation.types import Bools, Floats
 
 PROBES = np.array([[0.0], [-1.0], [1.0]])
 OVERPOTENTIAL_STD = 0.25  # relative, once a step has shown the resistance
 SLOW_RELAXATION_STD = 0.1  # relative: what lingers after the current, beyond what the model has
+UNSEEN_SHARE = 0.03  # of each response, beyond the model's
 MIN_STEP_C = 0.04
+STEP_PRIOR_V2 = 0.002**2  # the model's resistance counts as one step this large
 STEP_MEMORY = 0.95
 OUT_OF_RANGE_SOC = 0.09
 
@@ -28,6 +30,7 @@ class Comparison:
     load_std_v: Floats  # passes with the current
     resistive_v: Floats
     load: float
+    unseen_c: float  # of load that may linger from before a gap
 
 
 class Voltmeter:
@@ -47,7 +50,12 @@ class Voltmeter:
     @property
     def resistance_scale(self) -> Floats:
         """Each cell's resistance over the model's. NaN until a step has shown it."""
-        return clip(self.steps[0] / np.where(self.steps[1] > 0, self.steps[1], np.nan), 0.1, 20.0)
+        return clip(
+            (self.steps[0] + STEP_PRIOR_V2)
+            / np.where(self.steps[1] > 0, self.steps[1] + STEP_PRIOR_V2, np.nan),
+            0.1,
+            20.0,
+        )
 
     def compare(self, block: Block, soc: Floats, soc_std: Floats, soh: Floats, soh_std: Floats) -> Comparison:
         model, drive = self._model, block.drive
@@ -72,11 +80,14 @@ class Voltmeter:
             ** 2
         )
         slowest_c = float(np.abs(drive[-3:]).max())
-        relative = OVERPOTENTIAL_STD * abs(load) + SLOW_RELAXATION_STD * slowest_c
+        unseen_c = float(forgotten_c(drive) @ (model.load_weights[1:] + UNSEEN_SHARE))
+        relative = OVERPOTENTIAL_STD * abs(load) + SLOW_RELAXATION_STD * slowest_c + unseen_c
         load_v2 = (relative * scale * resistance_v) ** 2 + (min(model.lag_doubt, 1.0) * lag * slope_v) ** 2
         resistive_v = resistance_v * load
         residual_v = block.voltages_v - middle_v - (scale - 1) * resistive_v
-        return Comparison(residual_v, slope_v, np.sqrt(curve_v2), np.sqrt(load_v2), resistive_v, load)
+        return Comparison(
+            residual_v, slope_v, np.sqrt(curve_v2), np.sqrt(load_v2), resistive_v, load, unseen_c
+        )
 
     def shift_std(self, soc: Floats) -> Floats:
         """How far along SOC this cell's curve may lie from the model's."""
@@ -97,7 +108,7 @@ class Voltmeter:
         """`fresh` cells have just had their SOC set, which would pass for a step."""
         scale, load = fill(self.resistance_scale, 1.0), seen.load
         measured_v = seen.residual_v + scale * seen.resistive_v
-        if self._previous is not None and abs(load - self._previous[0]) > MIN_STEP_C:
+        if self._previous is not None and abs(load - self._previous[0]) > MIN_STEP_C + 5 * seen.unseen_c:
             expected, found = seen.resistive_v - self._previous[1], measured_v - self._previous[2]
             step = np.array([expected * found, expected**2])
             self.steps = np.where(np.isnan(found), self.steps, STEP_MEMORY * self.steps + step)
