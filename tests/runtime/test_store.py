@@ -158,3 +158,9 @@ def test_a_lock_has_one_holder(tmp_path):
     first.release()
     assert second.acquire()
     second.release()
+
+
+def test_text_that_is_not_valid_unicode_is_stored_too(shed):
+    intents = {"p1": {"saved": "\ud800 é"}}
+    shed.write(Changes(intents=intents))
+    assert shed.load().intents == intents

@@ -9,7 +9,7 @@ import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -27,6 +27,8 @@ HYSTERESIS_V = 0.008  # how far the OCV after a discharge lies below that after 
 LAG_SMOOTHING_SOC = 0.04
 WORN_AGEING = 0.2
 THERMAL_V = 0.0514  # 2RT/F
+
+Forcing: TypeAlias = tuple[Floats, Floats, Floats]
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,14 +85,14 @@ class CellModel:
         """Of the OCV, to the precision at which it is stored."""
         return hashlib.sha256(np.rint(self.ocv_v * 1e6).astype("<i8").tobytes()).hexdigest()
 
-    def forcing(self, drives: Floats) -> tuple[Floats, Floats, Floats]:
+    def forcing(self, drives: Floats) -> Forcing:
         """The current, the load and the lag (in new-cell capacities), each scaled for temperature."""
         responses = warmed_responses(drives, self.temperature_c)
         return responses[..., 0], responses @ self.load_weights, responses @ self.lag_weights
 
-    def voltage_v(self, soc: Floats, soh: Floats, drives: Floats) -> Floats:
-        """Drives broadcast along the last axis of soc."""
-        rate, load, lag = self.forcing(drives)
+    def voltage_v(self, soc: Floats, soh: Floats, drives: Floats, forcing: Forcing | None = None) -> Floats:
+        """Drives broadcast along the last axis of soc. A caller that has their forcing may pass it."""
+        rate, load, lag = forcing or self.forcing(drives)
         here, ahead = Lookup(soc, soh), Lookup(soc + lag / soh, soh)
         warmth_k = fill(drives[..., Col.TEMPERATURE_C] - self.temperature_c)
         voltage_v: Floats = (

@@ -1,6 +1,7 @@
 """What one block's voltage says by itself: the cell's resistance, and its SOC within bounds."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -33,16 +34,21 @@ class Comparison:
     unseen_c: float  # of load that may linger from before a gap
 
 
+@lru_cache(maxsize=32)
+def _error_tables(model: CellModel) -> tuple[Floats, Floats, Floats]:
+    """The curve's doubt in volts and in SOC, and its change with SOH. Packs of one type share them."""
+    error = doubt.curve_error(model)
+    generic_v2 = error.fine_v**2 + error.broad_v**2 + doubt.SENSOR_OFFSET_V**2
+    modes_v2 = model.mode_scale**2 @ model.ocv_modes_v**2
+    ageing = doubt.LITHIUM_SHARE_STD * model.unseen_ageing * ageing_warp(SOC_GRID)
+    shift_std = np.hypot(error.shift_soc * doubt.away_from_ends(SOC_GRID), ageing)
+    return np.sqrt(generic_v2 + modes_v2), shift_std, np.abs(np.gradient(model.ocv_v, SOH_GRID, axis=0))
+
+
 class Voltmeter:
     def __init__(self, model: CellModel, cells: int) -> None:
         self._model = model
-        error = doubt.curve_error(model)
-        generic_v2 = error.fine_v**2 + error.broad_v**2 + doubt.SENSOR_OFFSET_V**2
-        modes_v2 = model.mode_scale**2 @ model.ocv_modes_v**2
-        self._level_std_v = np.sqrt(generic_v2 + modes_v2)
-        ageing = doubt.LITHIUM_SHARE_STD * model.unseen_ageing * ageing_warp(SOC_GRID)
-        self._shift_std = np.hypot(error.shift_soc * doubt.away_from_ends(SOC_GRID), ageing)
-        self._ageing_v = np.abs(np.gradient(model.ocv_v, SOH_GRID, axis=0))
+        self._level_std_v, self._shift_std, self._ageing_v = _error_tables(model)
         # Least squares of the voltage's steps on the model's: the sums of x y and x x.
         self.steps = np.zeros((2, cells))
         self._previous: tuple[float, Floats, Floats] | None = None
@@ -61,11 +67,12 @@ class Voltmeter:
         model, drive = self._model, block.drive
         # The slope across the whole error bar, as a tangent misleads on a curve with plateaus.
         reach = clip(soc_std, 0.01, 0.1)
-        middle_v, low_v, high_v = model.voltage_v(soc + PROBES * reach, soh, drive)
+        forcing = model.forcing(drive)
+        middle_v, low_v, high_v = model.voltage_v(soc + PROBES * reach, soh, drive, forcing)
         here = Lookup(soc, soh)
         slope_v = np.maximum((high_v - low_v) / (2 * reach), 1e-3)
         resistance_v = here(model.resistance_v)
-        _, load, lag = map(float, model.forcing(drive))
+        _, load, lag = map(float, forcing)
         scale = self.resistance_scale
         unknown = np.isnan(scale)
         scale[unknown] = 1.0
