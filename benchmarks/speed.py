@@ -12,6 +12,7 @@ import uvloop
 
 from benchmarks.speed_methods import methods
 from benchmarks.speed_pace import core, frames, latency
+from benchmarks.speed_site import LAUNCHER
 from benchmarks.speed_size import month, scale, stall
 
 PARTS = {part.__name__: part for part in (methods, frames, core, latency, stall, month, scale)}
@@ -27,7 +28,10 @@ async def print_table(parts: list[str]) -> None:
 def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS), help="default: all")
+    parser.add_argument("--pin", action="store_true", help="keep the service and its baselines on one core")
     args = parser.parse_args(argv)
+    if args.pin:
+        LAUNCHER.extend(["taskset", "-c", str(max(os.sched_getaffinity(0)))])
     gc.freeze()  # a full collection here would pass for a delay in the service
     machine = f"{os.cpu_count()} cores of {platform.machine()}, Python {platform.python_version()}"
     print(f"Simulated packs on {machine}. Load average at the start: {os.getloadavg()[0]:.1f}\n")

@@ -84,9 +84,9 @@ class Take:
 
 
 @functools.cache
-def charge(cells: int, dt_s: float, seed: int = 0, dead_channel: bool = False) -> Recording:
-    """From 20 to 80 %."""
-    return Take(cells, 0.2, seed, dead_channel).run("rest", 3, dt_s).reach(0.8, dt_s).recording
+def charge(cells: int, dt_s: float, soc: float = 0.2, dead_channel: bool = False) -> Recording:
+    """Up to 80 %."""
+    return Take(cells, soc, dead_channel=dead_channel).run("rest", 3, dt_s).reach(0.8, dt_s).recording
 
 
 def up_to_a_pause(cells: int, seed: int, frames_after: int) -> Recording:
@@ -98,10 +98,10 @@ def up_to_a_pause(cells: int, seed: int, frames_after: int) -> Recording:
 
 
 def days(cells: int, count: int) -> list[list[bytes]]:
-    """Each day's frames: a charge from 50 to 75 % and a discharge, read once a minute, and then silence."""
-    take, ends = Take(cells, 0.5), [0]
+    """Each day's frames: a charge from 55 to 73 % and a discharge, read once a minute, and then silence."""
+    take, ends = Take(cells, 0.55), [0]
     for day in range(1, count + 1):
-        take.run("rest", 3, 60.0).reach(0.75, 60.0).run("rest", 3, 60.0).reach(0.5, 60.0)
+        take.run("rest", 3, 60.0).reach(0.73, 60.0).run("rest", 3, 60.0).reach(0.55, 60.0)
         take.plant.step(0.0, day * DAY_S - take.plant.time_s)
         take.plant.age(0.0002)
         ends.append(len(take.recording.frames))

@@ -10,14 +10,15 @@ import numpy as np
 from benchmarks.speed_load import Recording, Take, charge, up_to_a_pause
 from benchmarks.speed_rows import Row, at_least, at_most
 from benchmarks.speed_site import Schedule, Site, open_site
+from benchmarks.speed_size import SCALE_TARGET
 
 CELLS = 96
 FRAMES_TARGET, LATENCY_TARGET = 0.3, 5
-FLOOD_PACKS, FLEET_PACKS, CORE_PACKS = 10, 100, 300
+FLOOD_PACKS, FLEET_PACKS, CORE_PACKS = 6, 100, 200
 KINDS = 20  # of recording in a fleet
 CORE_S = 12  # times KINDS, this is the time from one refit to the next
-LEAD_S = 2  # in real time before the first trigger
-ECHO_S = 10
+LEAD_S = 11  # in real time before the first trigger: the jump in SOC has every pack save within 10 s
+ECHO_S = SPREAD_S = 10
 
 
 async def frames() -> AsyncIterator[Row]:
@@ -52,30 +53,39 @@ async def core() -> AsyncIterator[Row]:
         take.run("charge", slow, 30.0).run("charge", 5 + quick + CORE_S, 1.0)
     packs = [takes[pack % KINDS].recording for pack in range(CORE_PACKS)]
     starts = [len(recording.frames) - CORE_S for recording in packs]
-    shares = {}
-    for role in ("service", "subscriber"):
-        async with open_site(role, CORE_PACKS, CELLS) as site:
-            if role == "service":
-                await _fast_forward(site, packs, starts)
-            before_s = site.cpu_s
-            await _play(site, _schedule(packs, starts, CORE_S), scrape=role == "service")
-            await asyncio.sleep(0.05)
-            shares[role] = (site.cpu_s - before_s) / CORE_S
-            await site.catch_up()
-    rate, bare = (CORE_PACKS / share for share in shares.values())
+    share, bare_share = [await _core_share(role, packs, starts) for role in ("service", "subscriber")]
+    rate, bare = CORE_PACKS / share, CORE_PACKS / bare_share
     refits = sum(fit >= start for pack, start in zip(packs, starts, strict=True) for fit in pack.fits)
     what = f"96-cell frames, live: {CORE_PACKS} packs at 1 Hz for {CORE_S} s, with {refits} refits"
     yield at_least(what, f"{rate:,.0f} a second", f"subscriber {bare:,.0f}", rate / bare, FRAMES_TARGET)
-    used = f"{CORE_PACKS * CELLS:,} cells take {shares['service']:.0%}"
+    used = f"{CORE_PACKS * CELLS:,} cells take {share:.0%}"
     yield Row("cells on one core at 1 Hz", used, result=f"{round(rate * CELLS, -3):,.0f}")
+    few = CORE_PACKS // 10
+    few_share = await _core_share("service", packs[:few], starts[:few])
+    what = f"time at ten times the packs, live: {few} to {CORE_PACKS}"
+    yield at_most(what, f"{share:.1%} of a core", f"{few_share:.1%}", share / few_share, SCALE_TARGET)
+
+
+async def _core_share(role: str, packs: Sequence[Recording], starts: Sequence[int]) -> float:
+    async with open_site(role, len(packs), CELLS) as site:
+        if role == "service":
+            await _fast_forward(site, packs, starts)
+        before_s = site.cpu_s
+        await _play(site, _schedule(packs, starts, CORE_S), scrapes_s=[CORE_S / 2] * (role == "service"))
+        await asyncio.sleep(0.05)
+        used_s = site.cpu_s - before_s
+        await site.catch_up()
+    return used_s / CORE_S
 
 
 async def latency() -> AsyncIterator[Row]:
     spread = await _echo_delays_s(together=False)
-    yield _latency_row("triggers spread over 10 s", await _pause_delays_s(3, 10, together=False), spread)
-    yield _latency_row("all in the same second", await _pause_delays_s(2, 1, together=False), spread)
+    yield _latency_row(
+        f"spread over {SPREAD_S} s", await _pause_delays_s(3, SPREAD_S, together=False), spread
+    )
+    yield _latency_row("all in the same second", await _pause_delays_s(1, 1, together=False), spread)
     burst = await _echo_delays_s(together=True)
-    yield _latency_row("all in the same instant", await _pause_delays_s(2, 1, together=True), burst)
+    yield _latency_row("all in the same instant", await _pause_delays_s(1, 1, together=True), burst)
 
 
 def _latency_row(case: str, delays_s: Sequence[float], echo_s: Sequence[float]) -> Row:
@@ -87,7 +97,7 @@ def _latency_row(case: str, delays_s: Sequence[float], echo_s: Sequence[float]) 
 
 @functools.cache
 def _fleet() -> list[Recording]:
-    kinds = [up_to_a_pause(CELLS, seed, frames_after=ECHO_S + LEAD_S) for seed in range(KINDS)]
+    kinds = [up_to_a_pause(CELLS, seed, frames_after=SPREAD_S) for seed in range(KINDS)]
     return [kinds[pack % KINDS] for pack in range(FLEET_PACKS)]
 
 
@@ -98,7 +108,8 @@ async def _pause_delays_s(rounds: int, over_s: int, together: bool) -> list[floa
         starts = [pack.pauses[0] - LEAD_S - wait for pack, wait in zip(packs, waits, strict=True)]
         async with open_site("service", len(packs), CELLS) as site:
             await _fast_forward(site, packs, starts)
-            await _play(site, _schedule(packs, starts, LEAD_S + over_s + 1, together), scrape=over_s > 1)
+            schedule = _schedule(packs, starts, LEAD_S + over_s + 1, together)
+            await _play(site, schedule, scrapes_s=[LEAD_S + over_s / 2] * (over_s > 1))
             await site.catch_up()
         for pack, sent_s, paused_s in zip(packs, site.sent_s, site.paused_s, strict=True):
             if not paused_s or paused_s[0] < sent_s[pack.pauses[0]]:
@@ -108,7 +119,7 @@ async def _pause_delays_s(rounds: int, over_s: int, together: bool) -> list[floa
 
 
 async def _echo_delays_s(together: bool) -> list[float]:
-    packs, seconds = _fleet(), ECHO_S // 2 if together else ECHO_S
+    packs, seconds = _fleet(), ECHO_S // 3 if together else ECHO_S
     async with open_site("echo", len(packs), CELLS) as site:
         await site.play(_schedule(packs, [0] * len(packs), seconds + 1, together))
         await site.until(lambda: list(map(len, site.paused_s)) == site.sent)
@@ -131,9 +142,9 @@ def _schedule(
     ]
 
 
-async def _play(site: Site, schedule: Schedule, scrape: bool) -> None:
-    async def scrape_once() -> None:
-        await asyncio.sleep(5.0)
+async def _play(site: Site, schedule: Schedule, scrapes_s: Sequence[float]) -> None:
+    async def scrape(at_s: float) -> None:
+        await asyncio.sleep(at_s)
         await site.scrape()
 
-    await asyncio.gather(site.play(schedule), *[scrape_once() for _ in range(scrape)])
+    await asyncio.gather(site.play(schedule), *map(scrape, scrapes_s))

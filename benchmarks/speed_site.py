@@ -23,6 +23,7 @@ from tests.support.service import toml
 PATIENCE_S = 120.0
 WAITING_BYTES = 4_000_000  # sent ahead of the service, so that its queue is not taken for its memory
 PEER = [sys.executable, "-m", "benchmarks.speed_peer"]
+LAUNCHER: list[str] = []  # put before the command of every measured process
 
 Schedule = Iterable[tuple[float, int, bytes]]  # seconds from now, pack, frame
 
@@ -130,7 +131,7 @@ async def open_site(role: str, packs: int, cells: int, **metrics: int) -> AsyncI
         async with connect(MqttConfig(port=broker.port), site.hear) as site.link:
             kinds = ("state", "estimate", "charger/command")
             await site.link.subscribe(["bms/status", ANSWER, *(f"bms/+/{kind}" for kind in kinds)])
-            with _running(command, site.folder / "log") as site.process:
+            with _running([*LAUNCHER, *command], site.folder / "log") as site.process:
                 await site.until(lambda: site.online)
                 yield site
 

@@ -12,7 +12,7 @@ from benchmarks.speed_rows import Row, at_most
 from benchmarks.speed_site import Site, open_site
 
 SHAPES = ((84, 96), (1, 8000))  # packs and cells
-PERIOD_S = 30.0
+PERIOD_S, START_SOC = 30.0, 0.5
 STALL_TARGET_MS, MEMORY_TARGET_MB, SCALE_TARGET = 50, 200, 12
 IDLE_S = 2.0
 DAYS, SETTLING_DAYS, MONTH_SHAPE = 30, 10, (8, 1000)
@@ -21,7 +21,7 @@ FLAT_MB = 2.0
 
 async def stall() -> AsyncIterator[Row]:
     for packs, cells in SHAPES:
-        recording = charge(cells, PERIOD_S)
+        recording = charge(cells, PERIOD_S, START_SOC)
         rest_end = recording.rest_estimates[0]
         async with open_site("probed", packs, cells, max_cells=packs * cells) as site:
             marks_s = [time.monotonic()]
@@ -91,7 +91,7 @@ async def scale() -> AsyncIterator[Row]:
 
 async def _cost(packs: int, cells: int) -> tuple[float, float]:
     """The CPU time and peak memory of one charge of every pack."""
-    frames = charge(cells, PERIOD_S).frames
+    frames = charge(cells, PERIOD_S, START_SOC).frames
     async with open_site("service", packs, cells) as site:
         before_s = site.cpu_s
         await site.flood([frames] * packs)

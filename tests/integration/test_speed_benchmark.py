@@ -1,0 +1,21 @@
+"""The speed benchmark's rig still drives the real service. Nothing is timed here."""
+
+import asyncio
+
+from benchmarks import speed_load, speed_site
+from relaxtrack.lab.demo import CAPACITY_AH
+from relaxtrack.runtime.profiles import load_profile
+
+
+def test_the_service_asks_for_the_pause_in_a_recording(monkeypatch):
+    profile = load_profile("nmc811", CAPACITY_AH)  # spares the calibration
+    for module in (speed_load, speed_site):
+        monkeypatch.setattr(module, "profile", lambda: profile)
+    recording = speed_load.Take(4, 0.4).run("rest", 3, 10.0).reach_pause(10.0).recording
+
+    async def pauses():
+        async with speed_site.open_site("service", packs=2, cells=4) as site:
+            await site.flood([recording.frames, recording.frames[:-1]])
+            return [len(times) for times in site.paused_s]
+
+    assert asyncio.run(pauses()) == [1, 0]
