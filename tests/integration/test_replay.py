@@ -27,9 +27,9 @@ def save(path, time_s, current_a, voltages_v):
 @pytest.fixture
 def charge(tmp_path):
     """A charge with a rest that nobody commanded."""
-    rig = Rig(Plant(CellModel.typical(load_profile(PROFILE).ocv_v, CAPACITY_AH), SOH, 0.35))
-    steps = [("rest", 300), ("charge", 2000), ("rest", 180), ("charge", 600)]
-    log = record(frame for mode, seconds in steps for frame in rig.run(mode, seconds, 2.0))
+    rig = Rig(Plant(CellModel.typical(load_profile(PROFILE).ocv_v, CAPACITY_AH), SOH, 0.1))
+    steps = [("rest", 300), ("charge", 3600), ("rest", 180), ("charge", 900)]
+    log = record(frame for mode, seconds in steps for frame in rig.run(mode, seconds, 3.0))
     return save(tmp_path / "charge.csv", log.time_s, log.current_a, log.voltages_v)
 
 
