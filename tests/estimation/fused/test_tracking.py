@@ -22,9 +22,9 @@ def test_the_current_sensors_offset_is_learned():
 
 @pytest.mark.parametrize("flagged", [False, True])
 def test_a_cell_that_is_bled_is_followed(flagged):
-    loop, bled = Loop().charge(), np.arange(4) == 0
-    for frame in loop.rig.run("rest", 12 * 3600, 120.0):
-        loop.plant.soc = loop.plant.soc - bled * 0.005 * 120 / 3600
+    loop, bled = Loop().charge().run("rest", 60), np.arange(4) == 0
+    for frame in loop.rig.run("rest", 12 * 3600, 30.0):
+        loop.plant.soc = loop.plant.soc - bled * 0.005 * 30 / 3600
         loop.plant.age(0.0)
         loop.feed(replace(frame, balancing=bled if flagged and frame.time_s % 600 < 300 else None))
     np.testing.assert_allclose(loop.belief.soc, loop.plant.soc, atol=0.012)  # it has lost 6 points

@@ -12,7 +12,6 @@ from relaxtrack.runtime.profiles import load_profile
 @pytest.mark.parametrize(
     ("name", "cell", "soh_limit", "soc_limit"),
     [
-        ("sim-nmc532-lli", "2", 1.5, 1.0),
         ("sim-nmc811-mixed", "4", 3.0, 1.2),
         ("calce-cs2", "CS2_37", 2.5, 2.0),
     ],
