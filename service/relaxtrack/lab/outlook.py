@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from relaxtrack.estimation.fused.doubt import Sensors
+from relaxtrack.estimation.fused.model import USUAL_SOH
 from relaxtrack.estimation.fused.planning import (
     USUAL_END_SOC,
-    USUAL_SOH,
     Charge,
     expected_spread,
     plan_pauses,

@@ -1,4 +1,4 @@
-"""The fused method as the machines see it: when to fit, what to keep, and when a pause would help."""
+"""The fused method as the machines see it: when to fit, and what to keep."""
 
 import math
 from collections.abc import Mapping
@@ -13,12 +13,12 @@ from relaxtrack.estimation.fused.deep_cycle import DeepCycle
 from relaxtrack.estimation.fused.doubt import Sensors
 from relaxtrack.estimation.fused.dynamics import SECONDS_PER_HOUR
 from relaxtrack.estimation.fused.ledger import Ledger
-from relaxtrack.estimation.fused.model import CellModel, Lookup
+from relaxtrack.estimation.fused.model import USUAL_SOH, CellModel, Lookup
 from relaxtrack.estimation.fused.noise import VoltageNoise
-from relaxtrack.estimation.fused.planning import LATEST_PAUSE_SOC, MIN_RUN_SOC, plan_pauses
 from relaxtrack.estimation.fused.rests import RestReader
+from relaxtrack.estimation.fused.timing import PauseTiming
 from relaxtrack.estimation.fused.trace import Trace
-from relaxtrack.estimation.fused.tracker import BALANCING_C, USUAL_SOH, Tracker
+from relaxtrack.estimation.fused.tracker import BALANCING_C, Tracker
 from relaxtrack.estimation.fused.verdict import MIN_CHARGE, Verdict, judge
 from relaxtrack.estimation.types import (
     OK,
@@ -63,8 +63,7 @@ class FusedGauge:
     def _open_charge(self) -> None:
         self._began_at = self._fitted_at = self._published_at = self._rested_at = self._blocks.charge
         self._bled = np.zeros(self._cells)
-        self._plan: tuple[float, ...] | None = None
-        self._middle_soc = self._middle_v = math.nan
+        self._timing = PauseTiming(self._model, self._settings)
 
     @property
     def work_due(self) -> bool:
@@ -85,7 +84,7 @@ class FusedGauge:
         self._rests.clear()
         if self._ended is None:
             self._open_charge()
-        self._ended, self._plan = None, None
+        self._ended, self._timing.plan = None, None
         self._close_deep_cycle()
 
     def finish_rest(self, start_s: float) -> None:
@@ -100,7 +99,9 @@ class FusedGauge:
         self._close_deep_cycle()
 
     def advise_pause(self, rests_taken: int) -> PauseAdvice:
-        reason = self._why_not_pause(rests_taken)
+        reason = self._timing.why_not(
+            rests_taken, self._blocks.charge - self._rested_at, self._ledger.hopeless
+        )
         return PauseAdvice(reason == OK, reason)
 
     def work(self) -> Estimate | None:
@@ -115,8 +116,9 @@ class FusedGauge:
         verdict = self._fit()
         if trigger == "charge_end":
             self._ended = None if self._latest is None else self._latest.drive
-        elif self._plan is None:
-            self._make_plan()
+        elif self._timing.plan is None and self._latest is not None:
+            steady_c = self._latest.drive[Col.C_RATE + 3]  # over about a minute
+            self._timing.make_plan(self._blocks.charge - self._began_at, steady_c)
         if trigger is None or (trigger != "rest" and set(verdict.status) == {"too_little_charge"}):
             return None
         self._published_at = self._blocks.charge
@@ -188,8 +190,7 @@ class FusedGauge:
             self._close_charge()
             self._open_charge()
         self._trace.add(block)
-        self._middle_soc = _middle(self._tracker.soc(self._blocks.charge, self._blocks.charge_var)[0])
-        self._middle_v = _middle(block.voltages_v) if block.readings else self._middle_v
+        self._timing.follow(self._tracker.soc(self._blocks.charge, self._blocks.charge_var)[0], block)
         if block.balancing is not None:
             self._bled += block.balancing * BALANCING_C * elapsed_s / SECONDS_PER_HOUR
 
@@ -284,34 +285,3 @@ class FusedGauge:
             status=verdict.status,
             rest=self._rests.curve if trigger == "rest" else None,
         )
-
-    def _make_plan(self) -> None:
-        if self._latest is not None and not math.isnan(self._middle_soc):
-            start_soc = self._middle_soc - (self._blocks.charge - self._began_at) / USUAL_SOH
-            c_rate = 1.5 ** round(math.log(min(max(self._latest.drive[Col.C_RATE + 3], 0.03), 3.0), 1.5))
-            start_soc = max(round(start_soc * 20) / 20, 0.05)
-            self._plan = plan_pauses(self._model, start_soc, c_rate, self._settings.rest_s)
-
-    def _why_not_pause(self, rests_taken: int) -> str:
-        trigger_v, plan = self._settings.trigger_v, self._plan
-        if rests_taken >= (1 if trigger_v is not None or not plan else len(plan)):
-            return "already_measured"
-        if trigger_v is not None and not self._middle_v >= trigger_v:
-            return "below_trigger"
-        if plan is None or self._blocks.charge - self._rested_at < MIN_RUN_SOC * USUAL_SOH:
-            return "too_little_charge"
-        if self._ledger.hopeless:
-            return "misfit"
-        if trigger_v is not None:
-            return OK
-        if not plan:
-            return "pause_cannot_help"
-        if not self._middle_soc >= plan[rests_taken]:
-            return "before_window"
-        return OK if self._middle_soc <= LATEST_PAUSE_SOC else "past_window"
-
-
-def _middle(values: Floats) -> float:
-    """The median of what is known: pausing for it suits the most cells."""
-    known = np.sort(values[~np.isnan(values)])
-    return float(known[len(known) // 2]) if len(known) else math.nan

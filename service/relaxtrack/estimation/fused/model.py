@@ -25,6 +25,7 @@ SOH_STEP = float(SOH_GRID[1] - SOH_GRID[0])
 CORNERS = np.array([0, 1, len(SOC_GRID), len(SOC_GRID) + 1])  # of a square of the grid, in a flat table
 HYSTERESIS_V = 0.008  # how far the OCV after a discharge lies below that after a charge
 LAG_SMOOTHING_SOC = 0.04
+USUAL_SOH = 0.9
 WORN_AGEING = 0.2
 THERMAL_V = 0.0514  # 2RT/F
 

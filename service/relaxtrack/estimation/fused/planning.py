@@ -9,11 +9,10 @@ import numpy as np
 from relaxtrack.estimation.fused.blocks import RESPONSE_COLS, Col
 from relaxtrack.estimation.fused.doubt import Doubt, Sensors
 from relaxtrack.estimation.fused.dynamics import HYSTERESIS_CHARGE, SECONDS_PER_HOUR, TAUS_S
-from relaxtrack.estimation.fused.model import CellModel
+from relaxtrack.estimation.fused.model import USUAL_SOH, CellModel
 from relaxtrack.estimation.fused.posterior import local_spread
 from relaxtrack.estimation.types import Floats
 
-USUAL_SOH = 0.9
 USUAL_END_SOC = 0.8  # where many owners stop
 PAUSE_SOCS = (0.5, 0.6, 0.7)
 LATEST_PAUSE_SOC = 0.92

@@ -14,13 +14,13 @@ import numpy as np
 from relaxtrack.estimation.arrays import clip, fill
 from relaxtrack.estimation.fused.blocks import RESPONSE_COLS, Block, Col
 from relaxtrack.estimation.fused.dynamics import SECONDS_PER_HOUR
-from relaxtrack.estimation.fused.model import CellModel
+from relaxtrack.estimation.fused.model import USUAL_SOH, CellModel
 from relaxtrack.estimation.fused.voltmeter import Comparison, Voltmeter
 from relaxtrack.estimation.types import Bools, Floats, from_json, to_json
 
 SOC, CURVE, OFFSET, CAPACITY = range(4)  # CURVE is in standard deviations of the curve's error
 STATES = 4
-USUAL_SOH, USUAL_SOH_STD = 0.9, 0.1
+USUAL_SOH_STD = 0.1
 LOST_STD = 0.3
 ANCHORED_STD = 0.08  # a vaguer SOC came from single readings, which a whole charge always betters
 OFFSET_STD_C, OFFSET_DRIFT_C = 0.003, 0.0002  # the drift is per root of days

@@ -4,7 +4,8 @@ from collections import Counter
 
 import numpy as np
 
-from relaxtrack.estimation.fused.planning import MIN_SLOPE_V, USUAL_SOH
+from relaxtrack.estimation.fused.model import USUAL_SOH
+from relaxtrack.estimation.fused.planning import MIN_SLOPE_V
 from relaxtrack.estimation.paper.surface import true_runs
 from relaxtrack.estimation.paper.window import find_window
 from relaxtrack.estimation.types import INTERVAL_STDS
