@@ -60,7 +60,10 @@ def report(data: Path) -> None:
     print("| case | status | SOH RMSE | mean 95 % bar | held |\n" + "|---" * 5 + "|")
     ages, new_ah = one_cell_ageing(data / "edf-lfp")
     line("edf-lfp, 25-75 % SOC", ((part(s, 0.25, 0.75), p, s.soh) for _, s, p in ages))
-    line("edf-lfp, its C/2 charge from empty to half", ((last_charge(log), p, s.soh) for log, s, p in ages))
+    line(
+        "edf-lfp, its last C/2 charge from empty (one is full)",
+        ((last_charge(log), p, s.soh) for log, s, p in ages),
+    )
     line(
         "edf-lfp, the same, built-in",
         ((last_charge(log), load_profile("lfp", new_ah), s.soh) for log, s, _ in ages),

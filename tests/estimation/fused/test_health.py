@@ -2,6 +2,8 @@ import numpy as np
 import pytest
 
 from relaxtrack.estimation.fused.health import REPEATED_SHARE, Health
+from relaxtrack.estimation.fused.ledger import Ledger
+from relaxtrack.estimation.fused.verdict import Verdict
 
 
 def after(*estimates, health=None):
@@ -29,6 +31,13 @@ def test_it_follows_a_fading_cell():
 
 def test_a_refusal_leaves_the_history_alone():
     assert after((0.9, 0.01), (np.nan, np.nan)).soh[0] == 0.9
+
+
+def test_a_figure_withdrawn_by_its_own_charge_is_no_longer_ok():
+    ledger, vague = Ledger(1), np.array([0.1])
+    ledger.enter(Verdict(np.array([0.25]), vague, np.array([1.0]), vague, ("ok",)))
+    ledger.enter(Verdict.refusal(1, "uninformative"))
+    assert (ledger.status, np.isnan(ledger.soh[0])) == (("uninformative",), True)
 
 
 def test_a_jump_starts_the_history_again():

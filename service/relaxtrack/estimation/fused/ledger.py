@@ -110,6 +110,10 @@ class Ledger:
 
     def _refresh(self) -> None:
         health, changed = self._with_open()
+        # An early figure that the rest of its own charge withdrew leaves nothing for OK to stand on.
+        withdrawn = np.isnan(self._hiding((OK,))) & np.isnan(health.soh)
+        if withdrawn.any():
+            self.status = tuple(np.where(withdrawn, "uninformative", self.status).tolist())
         hide = self._hiding(CONTRADICTIONS)
         self.soh, self.soh_std = health.soh * hide, health.soh_std * hide
         self.fitting = self._hiding(("misfit",))
