@@ -76,3 +76,8 @@ def test_noise_and_step_are_learned_from_the_stream(noise_v, step_v):
         learned.observe(0.5, np.round((3.6 + 1e-4 * row + random.normal(0, noise_v, 4)) / step_v) * step_v)
     assert learned.std_v == pytest.approx(np.hypot(noise_v, step_v / 12**0.5), rel=0.2)
     assert learned.step_v == pytest.approx(step_v)
+
+
+def test_a_slow_loggers_step_may_have_come_anywhere_in_its_interval():
+    builder, _ = blocks_of([Sample(t, 2.0 * (t > 100), np.array([3.7])) for t in range(0, 300, 60)])
+    assert builder.charge_var**0.5 == pytest.approx(60 / 3600 / 12**0.5)  # uniform over a minute at 1 C

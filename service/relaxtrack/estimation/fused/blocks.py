@@ -11,6 +11,7 @@ from relaxtrack.estimation.types import Bools, Floats, Sample
 
 REST_C = 0.015  # below this a current may be only the sensor's offset
 FIRST_BLOCK_S = 4.0  # blocks start short after a step, to resolve the transient
+SLOW_LOGGER_S = 12.0
 GAP_DOUBT_C = 0.3  # the current that may have flowed unseen
 TYPICAL_V_PER_C = 0.1
 USUAL_PAST_CHARGE = 0.25
@@ -81,6 +82,8 @@ class BlockBuilder:
             self._bridge(time_s, c_rate, direction)
         else:
             self._advance(time_s - self.time_s, c_rate, direction)
+            if turned and time_s - self.time_s > SLOW_LOGGER_S:
+                self._doubt_step(time_s, abs(c_rate - self.c_rate))
         if unseen or direction != self._direction:
             self._direction, self._turned_s = direction, time_s
         jitter = 0.0 if turned else (c_rate - self.c_rate) ** 2
@@ -128,6 +131,12 @@ class BlockBuilder:
             kept = math.exp(-abs(moved) / HYSTERESIS_CHARGE)
             state, doubt = self._hysteresis
             self._hysteresis = (state * kept + (moved < 0) * (1 - kept), doubt * kept)
+
+    def _doubt_step(self, time_s: float, step_c: float) -> None:
+        """A slow logger does not say when in its interval the current stepped."""
+        interval_s = time_s - self.time_s
+        self.charge_var += (step_c * interval_s / SECONDS_PER_HOUR) ** 2 / 12
+        self._start = (time_s, 0.5 * step_c * min(interval_s / TAUS_S[2], 1.0))
 
     def _bridge(self, time_s: float, c_rate: float, direction: int) -> None:
         """Guess what happened unseen, and record how wrong that may be."""
