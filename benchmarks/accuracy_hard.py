@@ -9,6 +9,7 @@ import numpy as np
 from benchmarks import scoring
 from benchmarks.scoring import Score
 from relaxtrack.estimation.profile import Profile
+from relaxtrack.estimation.types import INTERVAL_STDS
 from relaxtrack.lab.analyze import analyze
 from relaxtrack.lab.calibration import CalibrationLog
 from relaxtrack.lab.calibration.fit import calibrate_sweeps
@@ -27,7 +28,8 @@ def line(label: str, trials: Iterable[Trial]) -> None:
     statuses = ", ".join(f"{n} {status}" for status, n in Counter(b.status[0] for b, _ in beliefs).items())
     figures = "- | - | -"
     if score.refused < 1:
-        figures = f"{score.rmse:.1f} | {196 * np.nanmean(stds):.1f} | {score.held:.0%}"
+        bar = 100 * INTERVAL_STDS * np.nanmean(stds)
+        figures = f"{score.rmse:.1f} | {bar:.1f} | {score.held:.0%}"
     print(f"| {label} | {statuses} | {figures} |", flush=True)
 
 

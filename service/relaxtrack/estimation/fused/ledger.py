@@ -104,17 +104,16 @@ class Ledger:
         jumped = history.jumped(*history.corrected(verdict.soh, verdict.soh_std))
         return history.with_charge(verdict.soh, verdict.soh_std), np.where(verdict.ok, jumped, self._changed)
 
-    def _hiding(self, statuses: tuple[str, ...]) -> Floats:
-        """NaN for the cells with one of these, and otherwise 1."""
-        return np.array([np.nan if status in statuses else 1.0 for status in self.status])
+    def _having(self, *statuses: str) -> Bools:
+        return np.array([status in statuses for status in self.status])
 
     def _refresh(self) -> None:
         health, changed = self._with_open()
         # An early figure that the rest of its own charge withdrew leaves nothing for OK to stand on.
-        withdrawn = np.isnan(self._hiding((OK,))) & np.isnan(health.soh)
+        withdrawn = self._having(OK) & np.isnan(health.soh)
         if withdrawn.any():
             self.status = tuple(np.where(withdrawn, "uninformative", self.status).tolist())
-        hide = self._hiding(CONTRADICTIONS)
+        hide = np.where(self._having(*CONTRADICTIONS), np.nan, 1.0)
         self.soh, self.soh_std = health.soh * hide, health.soh_std * hide
-        self.fitting = self._hiding(("misfit",))
+        self.fitting = np.where(self._having("misfit"), np.nan, 1.0)
         self.changed_cells = tuple((np.flatnonzero(changed) + 1).tolist())

@@ -18,7 +18,7 @@ from relaxtrack.estimation.fused.model import CellModel
 from relaxtrack.estimation.types import Bools, Floats, Ints
 
 SOH_LIMITS = (0.34, 1.3)
-USUAL_SOH = (0.75, 1.0)  # all alike beforehand
+USUAL_SOH_RANGE = (0.75, 1.0)  # all alike beforehand
 UNUSUAL_SOH_SCALE = (0.12, 0.04)  # how quickly belief falls below and above
 FIRST_TILE = np.array([0.06, 0.12])  # SOC at mid-trace, SOH
 MAX_TILES_TO_SPLIT = 20
@@ -135,7 +135,7 @@ def _predict(
     covariance = doubt.covariance(soc[0], soh[0], sensitivity[..., 0] / spread[0])
     covariance += local @ local.transpose(0, 2, 1)
     # Student's t, so that the data can overrule it.
-    beyond = np.maximum((soh[0] - USUAL_SOH) * (-1, 1) / UNUSUAL_SOH_SCALE, 0.0).sum(axis=1)
+    beyond = np.maximum((soh[0] - USUAL_SOH_RANGE) * (-1, 1) / UNUSUAL_SOH_SCALE, 0.0).sum(axis=1)
     log_prior = -3.5 * np.log1p(beyond**2 / 6)
     return _Tiles(centres, spread, middle + bend.sum(axis=-1) / 3, sensitivity, covariance, log_prior)
 

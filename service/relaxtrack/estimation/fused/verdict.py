@@ -45,11 +45,13 @@ class Verdict:
 
     def with_cells(self, cells: Ints, other: "Verdict", chosen: Bools) -> "Verdict":
         """These cells take the other verdict's chosen ones."""
-        columns = [np.array(getattr(self, field.name), dtype=object) for field in fields(self)]
-        for column, field in zip(columns, fields(self), strict=True):
-            column[cells] = np.array(getattr(other, field.name), dtype=object)[chosen]
-        soc, soc_std, soh, soh_std = (column.astype(np.float64) for column in columns[:4])
-        return Verdict(soc, soc_std, soh, soh_std, tuple(columns[4]))
+        figures = np.array([self.soc, self.soc_std, self.soh, self.soh_std])
+        figures[:, cells] = np.array([other.soc, other.soc_std, other.soh, other.soh_std])[:, chosen]
+        status = list(self.status)
+        for cell, taken in zip(cells, np.flatnonzero(chosen), strict=True):
+            status[cell] = other.status[taken]
+        soc, soc_std, soh, soh_std = figures
+        return Verdict(soc, soc_std, soh, soh_std, tuple(status))
 
     def still_refusing(self, earlier: "Verdict") -> "Verdict":
         """More of the same charge dilutes a misfit of the whole string, but does not undo it."""
