@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from relaxtrack.estimation.types import Floats
+from relaxtrack.estimation.types import Floats, Ints
 
 
 def clip(values: Floats, low: float, high: float) -> Floats:
-    return np.minimum(np.maximum(values, low), high)
+    return values.clip(low, high)
 
 
 def fill(values: Floats, unknown: float = 0.0) -> Floats:
@@ -20,9 +20,12 @@ def median_of_known(values: Floats) -> Floats:
     if values.ndim == 1 and values.size:  # ten times quicker
         count = values.size - int(np.count_nonzero(np.isnan(values)))
         return np.asarray((ordered.item((count - 1) // 2) + ordered.item(count // 2)) / 2)
-    known = np.count_nonzero(~np.isnan(values), axis=-1, keepdims=True)
-    low, high = (np.take_along_axis(ordered, np.maximum(i, 0), -1) for i in ((known - 1) // 2, known // 2))
-    return np.asarray((low + high)[..., 0] / 2)
+    known: Ints | int = values.shape[-1]
+    if np.count_nonzero(np.isnan(ordered[..., -1])):  # they are sorted last
+        known -= np.add.reduce(np.isnan(ordered), axis=-1)
+    firsts = np.arange(0, values.size, values.shape[-1]).reshape(values.shape[:-1])
+    low, high = ordered.take(firsts + np.maximum(known - 1, 0) // 2), ordered.take(firsts + known // 2)
+    return np.asarray((low + high) / 2)
 
 
 def robust_std(values: Floats) -> float:

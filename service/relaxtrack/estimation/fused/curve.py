@@ -5,21 +5,24 @@ the voltage must come back, so whatever makes the count drift or jump is found w
 """
 
 from dataclasses import dataclass
-from functools import cache
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
-from relaxtrack.estimation.arrays import clip, fill, robust_std
+from relaxtrack.estimation.arrays import clip, fill, median_of_known, robust_std
 from relaxtrack.estimation.fused import error_model as errors
+from relaxtrack.estimation.fused.algebra import diagonals, explained
 from relaxtrack.estimation.fused.count import Cause, Count, CountPrior, exposure, walk_var
 from relaxtrack.estimation.fused.drives import RESPONSE_COLS, Col, forgotten_c, resting_drives
-from relaxtrack.estimation.fused.dynamics import RESPONSES, resistance_factor
+from relaxtrack.estimation.fused.dynamics import RESPONSES, SECONDS_PER_DAY, resistance_factor
 from relaxtrack.estimation.fused.model import (
+    SLOPE_REACH,
     SOC_GRID,
     SOC_STEP,
     THERMAL_V,
     CellModel,
     curve_at,
+    on_curves,
     warmed_responses,
 )
 from relaxtrack.estimation.types import Floats
@@ -35,6 +38,7 @@ RESISTANCE_SHAPE_STD = 0.3
 BUMPS = np.linspace(0.0, 1.0, 7)  # of SOC: resistance and hysteresis vary smoothly between these
 HYSTERESIS_STDS_V = (0.012, 0.006)  # in all, and from bump to bump
 BRANCH_SHIFT = 0.02
+ENTROPIC_STD_V_PER_K = 0.0002
 LAG_RESPONSES, LAG_STDS_H = [3, 5], np.array([0.006, 0.015])
 NOISE_V, NOISE_SHARE, NOISE_SOC = 0.001, 0.03, 0.0012  # alone, of the overpotential, and along the curve
 AGEING_SOC_PER_DAY = 0.0001
@@ -43,7 +47,8 @@ LEAST_SLOPE_V, KNEE_SLOPE_V, STEEPEST_V = 0.004, 2.0, 12.0
 LEAST_SLOPE_SHARE = 0.7
 MOST_WIDENED = 9.0  # in variance. Any further, and the count would be bent to explain a poor curve.
 ADRIFT_SPAN, UNSURE_STD = 0.13, 0.005
-SOC_LIMITS, LOOSE_STD = (-0.08, 1.12), 0.03
+SOC_LIMITS = (-0.08, 1.12)
+BREAK_STD = 0.03  # a step in the count that is less sure than this is a gap
 
 
 @dataclass(frozen=True, slots=True)
@@ -61,8 +66,8 @@ class Curve:
 
     def overpotential_v(self, soc: Floats, drives: Floats) -> Floats:
         """All but the OCV: resistance and hysteresis."""
-        usual_v, features_v = _features(self.model, self.soh, soc, drives)
-        return np.asarray(usual_v + features_v @ self.weights)
+        usual_v, features_v = _Features(self.model, self.soh, drives).at(soc)
+        return np.asarray(usual_v + self.weights @ features_v)
 
     def voltage_v(self, soc: Floats, drives: Floats) -> Floats:
         return self.ocv_at(self.surface_soc(soc, drives)) + self.overpotential_v(soc, drives)
@@ -74,7 +79,7 @@ class Curve:
         return self.overpotential_v(np.tile(soc, 2), drives).reshape(2, -1)
 
     def ocv_at(self, soc: Floats) -> Floats:
-        return np.asarray(np.interp(soc, SOC_GRID, self.ocv_v))
+        return on_curves(soc, self.ocv_v)[0]
 
     def resistance_v(self, soc: Floats) -> Floats:
         """Per C, at the profile's temperature, once the responses of up to a few minutes have settled."""
@@ -92,9 +97,10 @@ class Curve:
 
         A tangent on LFP's plateau cannot see the knee beside it, and a fit that uses one never gets there.
         """
-        ocv_v = self.ocv_at(soc)
-        step = np.interp(ocv_v + residual_v, self.ocv_v, SOC_GRID) - soc
-        step = np.where(np.abs(residual_v) > 4 * NOISE_V, np.maximum(np.minimum(step, reach), -reach), 0.0)
+        step, far = np.zeros(soc.shape), np.abs(residual_v) > 4 * NOISE_V
+        if len(start := soc[far]):
+            step[far] = np.interp(self.ocv_at(start) + residual_v[far], self.ocv_v, SOC_GRID) - start
+            step = np.maximum(np.minimum(step, reach), -reach)
         low, high = soc + np.minimum(step, 0.0) - SOC_STEP, soc + np.maximum(step, 0.0) + SOC_STEP
         return np.asarray(np.maximum((self.ocv_at(high) - self.ocv_at(low)) / (high - low), LEAST_SLOPE_V))
 
@@ -135,51 +141,47 @@ def learn(
     # What the points since the last fit have not yet been corrected for.
     unsettled_var = np.cumsum(steps_var * (time_s > count.time_s[-1])) + 1e-12
     unsettled_var += (np.maximum(time_s - count.time_s[-1], 0.0) / 3600 * count.stds[Cause.OFFSET]) ** 2
-    unsettled_var *= len(count.time_s) > 1 or (steps_var > LOOSE_STD**2).any()
+    unsettled_var *= len(count.time_s) > 1 or (steps_var > BREAK_STD**2).any()
     breaks_var = _breaks_var(steps_var)
     unsettled_var += (adrift_var := _adrift_var(drives, breaks_var))
     steps_var[0] = adrift_var[0] + 1e-8
-    restart_s = time_s - drives[:, Col.SINCE_START_S]
-    same_start = np.abs(restart_s[:, None] - restart_s) < 1.0
-    base_v2, excess, residual_v = None, np.ones(len(drives)), np.zeros(len(drives))
+    features, (own_v2, along2, shared_v2) = _Features(model, soh, drives), _noise(model, drives, readings)
+    excess, residual_v = np.ones(len(drives)), np.zeros(len(drives))
+    reach = 0.03 + np.minimum(3 * np.sqrt(unsettled_var), 0.5)
 
     for turn in range(ROUNDS + 1 + 2 * (unsettled_var.max() > 0.05**2)):
         soc = first_soc + (moved[:, Col.CHARGE] + exposed @ causes + walk) / soh
-        surface = curve.surface_soc(soc, drives)
-        usual_v, features_v = _features(model, soh, soc, drives)
+        surface = soc + lagged @ curve.lags_h / soh
+        usual_v, features_v = features.at(soc)
         if turn:
-            residual_v = voltage_v - curve.ocv_at(surface) - usual_v - features_v @ curve.weights
-        reach = 0.03 + np.minimum(3 * np.sqrt(unsettled_var), 0.5)
+            residual_v = voltage_v - curve.ocv_at(surface) - usual_v - curve.weights @ features_v
         slope_v = curve.chord_v(surface, residual_v, reach)
         if not model.flat:  # on a flat spot of its own making, a point that is out of place would stay there
-            slope_v = np.maximum(
-                slope_v, LEAST_SLOPE_SHARE * model.slope_v(surface, min(soh, model.newest_soh))
-            )
-        base_v2, guessed_v = _noise(model, drives, readings, white_v2, slope_v)
+            slope_v = np.maximum(slope_v, LEAST_SLOPE_SHARE * features.slope_v(surface))
+        base_v2 = white_v2 + own_v2 + slope_v**2 * along2
 
         # Heavy tails: a jump that the data insists on is let grow.
-        jumps_var = steps_var * np.minimum(
-            heavy(np.diff(walk, prepend=0.0), np.sqrt(steps_var) + 1e-9), MOST_WIDENED
-        )
-        walked, causes_var = (
-            np.cumsum(jumps_var),
-            prior.std**2 * np.minimum(heavy(causes - prior.mean, prior.std), MOST_WIDENED),
-        )
-        counted = np.minimum.outer(walked, walked) + (exposed * causes_var) @ exposed.T
+        jumps = walk - np.concatenate([[0.0], walk[:-1]])
+        jumps_var = steps_var * np.minimum(heavy(jumps, np.sqrt(steps_var) + 1e-9), MOST_WIDENED)
+        causes_var = prior.std**2 * np.minimum(heavy(causes - prior.mean, prior.std), MOST_WIDENED)
+        walked = jumps_var.cumsum()
 
         across = _rows_at(along, surface)
-        covariance = _rows_at(across.T, surface) + features_v @ features_v.T
-        covariance += same_start * (guessed_v @ guessed_v.T)
+        covariance = _rows_at(np.ascontiguousarray(across.T), surface)
+        covariance += shared_v2
         innovation_v = voltage_v - np.interp(surface, SOC_GRID, usual_ocv_v) - usual_v
         gain_v = slope_v / soh
         if turn:
-            covariance += np.outer(gain_v, gain_v) * (counted + (lagged * LAG_STDS_H**2) @ lagged.T)
+            covariance += _scaled(np.minimum.outer(walked, walked), gain_v)
+            moving = np.concatenate([(exposed * np.sqrt(causes_var)).T, (lagged * LAG_STDS_H).T])
+            factors_v = np.concatenate([features_v, gain_v * moving])
             strayed = exposed @ (causes - prior.mean) + walk + lagged @ (curve.lags_h - usual_lags_h)
             innovation_v += gain_v * strayed
             noise_v2 = base_v2 * excess
         else:  # the curve is drawn before anything is moved along it
-            noise_v2 = base_v2 + np.maximum(slope_v, 1.0) ** 2 * unsettled_var
-        covariance[np.diag_indices(len(drives))] += noise_v2
+            factors_v, noise_v2 = features_v, base_v2 + np.maximum(slope_v, 1.0) ** 2 * unsettled_var
+        covariance += factors_v.T @ factors_v
+        diagonals(covariance)[:] += noise_v2
         pull = np.linalg.solve(covariance, innovation_v)
 
         lags_h = curve.lags_h
@@ -190,34 +192,32 @@ def learn(
             # No point goes further than the chord was drawn, nor off the curve.
             step = first_soc + (moved[:, Col.CHARGE] + exposed @ causes + walk) / soh - soc
             allowed = clip(soc + np.minimum(np.maximum(step, -reach), reach), *SOC_LIMITS) - soc
-            walk += (allowed - step) * soh * (walked > LOOSE_STD**2)
+            walk += (allowed - step) * soh * (walked > BREAK_STD**2)
             lags_h = np.maximum(usual_lags_h + LAG_STDS_H**2 * (drag @ lagged), 0.0)
         scores = noise_v2 * pull / np.sqrt(base_v2 if turn else noise_v2)
         scale = max(robust_std(scores), 0.5) if len(scores) > 20 else 1.0
         excess = scale**2 * (heavy(scores, scale) if turn else np.ones(len(scores)))
         curve = Curve(
-            model, soh, _rising(usual_ocv_v + pull @ across, usual_ocv_v, surface), pull @ features_v, lags_h
+            model, soh, _rising(usual_ocv_v + pull @ across, usual_ocv_v, surface), features_v @ pull, lags_h
         )
 
     # What is left of the count's doubt, and of the resistance's.
-    resistive = np.zeros(features_v.shape[1])
-    resistive[: RESPONSES + len(BUMPS)] = _resistive(np.median(soc))
-    covariance[np.diag_indices(len(drives))] += (CORRELATION - 1) * noise_v2
+    resistive = _resistive(median_of_known(soc))
+    counted = np.minimum.outer(walked, walked) + (exposed * causes_var) @ exposed.T
+    diagonals(covariance)[:] += (CORRELATION - 1) * noise_v2
     # Only charge that was counted can tell the scale. The profile's, which bridged the gaps, must not.
-    stretched_v = slope_v * (surface - np.median(surface))
-    covariance += UNKNOWN_STRETCH**2 * np.outer(stretched_v, stretched_v)
-    links = np.column_stack(
-        [gain_v[:, None] * np.hstack([counted, exposed * causes_var]), features_v @ resistive]
-    )
-    learned = links.T @ np.linalg.solve(covariance, links)
-    points = len(drives)
+    stretched_v = UNKNOWN_STRETCH * slope_v * (surface - median_of_known(surface))
+    covariance += np.outer(stretched_v, stretched_v)
+    links = np.column_stack([counted, exposed * causes_var, resistive @ features_v[: len(resistive)]])
+    links[:, :-1] *= gain_v[:, None]
+    learned, points = explained(covariance, links), len(drives)
     first_soc, walk = first_soc + walk[0] / soh, walk - walk[0]
     count = Count(causes, np.diag(causes_var) - learned[points:-1, points:-1], time_s.copy(), walk)
     charge = count.charge(drives)
     # The readings that settled the count are used again to place it, so what they settled counts for half.
     reused = 1 + np.trace(learned[:points, :points]) / np.trace(counted)
     # The curve that ties a short stretch to the rest is partly drawn from that very stretch.
-    stretch = np.cumsum(breaks_var > LOOSE_STD**2)
+    stretch = np.cumsum(breaks_var > BREAK_STD**2)
     adrift = (stretch[:, None] == stretch) * adrift_var
     return Learned(
         curve=curve,
@@ -268,7 +268,7 @@ def _breaks_var(steps_var: Floats) -> Floats:
 
 def _adrift_var(drives: Floats, steps_var: Floats) -> Floats:
     """For each point, how loosely the count ties it to the rest: a short stretch between gaps floats."""
-    gaps = steps_var > LOOSE_STD**2
+    gaps = steps_var > BREAK_STD**2
     stretch = np.cumsum(gaps)
     sides_var = np.concatenate([[np.inf], steps_var[gaps], [np.inf]])
     if len(sides_var) == 2:
@@ -282,33 +282,42 @@ def _adrift_var(drives: Floats, steps_var: Floats) -> Floats:
 
 
 def _rows_at(table: Floats, soc: Floats) -> Floats:
-    """Interpolates a table whose first axis is SOC_GRID."""
+    """Interpolates a table whose first axis is SOC_GRID. In place, as these are a fit's largest arrays."""
     place = clip((soc - SOC_GRID[0]) / SOC_STEP, 0.0, len(SOC_GRID) - 1.001)
     row = place.astype(np.intp)
-    share = (place - row)[:, None]
-    return np.asarray(table[row] * (1 - share) + table[row + 1] * share)
+    rows: Floats = (table[1:] - table[:-1]).take(row, axis=0)
+    rows *= (place - row)[:, None]
+    rows += table.take(row, axis=0)
+    return rows
 
 
-@cache
-def _kernels() -> tuple[Floats, Floats, Floats]:
-    apart = np.abs(SOC_GRID[:, None] - SOC_GRID)
-    finest, fine, broad = (errors.matern(apart / n) for n in (FINEST_SOC, errors.FINE_SOC, errors.BROAD_SOC))
-    return finest, fine, broad
+def _stationary(kernel: Floats) -> Floats:
+    """The covariance over SOC_GRID that is this at each distance along it, as a view."""
+    return sliding_window_view(np.concatenate([kernel[:0:-1], kernel]), len(kernel))[::-1]
 
 
 def _curve_covariance(model: CellModel, ocv_v: Floats) -> Floats:
-    finest, fine, broad = _kernels()
-    error, slope_v = errors.curve_error(model), np.minimum(np.gradient(ocv_v, SOC_GRID), STEEPEST_V)
+    apart = SOC_GRID - SOC_GRID[0]
+    finest, fine, broad = (errors.matern(apart / n) for n in (FINEST_SOC, errors.FINE_SOC, errors.BROAD_SOC))
+    error, slope_v = errors.curve_error(model), np.minimum(np.gradient(ocv_v, SOC_STEP), STEEPEST_V)
     # A knee may begin a little before the profile's does.
-    steep_v = np.lib.stride_tricks.sliding_window_view(np.pad(slope_v, 3, mode="edge"), 7).max(axis=1)
-    shifts = error.shift_soc**2 * (broad + 0.1 * fine) + PLACE_STD**2
-    shifts += STRETCH_STD**2 * np.outer(SOC_GRID - 0.6, SOC_GRID - 0.6)
-    covariance = (error.fine_v**2 + (LEVEL_STD_V / 4) ** 2) * fine + (
-        error.broad_v**2 + LEVEL_STD_V**2
-    ) * broad
-    covariance += np.outer(slope_v, slope_v) * shifts + model.ocv_modes_v.T @ model.ocv_modes_v
+    steep_v = slope_v.take(np.arange(len(slope_v)) + np.arange(-3, 4)[:, None], mode="clip").max(axis=0)
     sharp_v = FINEST_SHIFT * np.maximum(steep_v - 1.0, 0.1)
-    return np.asarray(covariance + np.outer(sharp_v, sharp_v) * finest)
+    modes_v = np.vstack([model.ocv_modes_v, STRETCH_STD * (SOC_GRID - 0.6) * slope_v])
+    covariance: Floats = modes_v.T @ modes_v
+    covariance += _stationary(
+        (error.fine_v**2 + (LEVEL_STD_V / 4) ** 2) * fine + (error.broad_v**2 + LEVEL_STD_V**2) * broad
+    )
+    shifts = error.shift_soc**2 * (broad + 0.1 * fine) + PLACE_STD**2
+    covariance += _scaled(_stationary(shifts), slope_v)
+    covariance += _scaled(_stationary(finest), sharp_v)
+    return covariance
+
+
+def _scaled(covariance: Floats, sizes: Floats) -> Floats:
+    scaled = covariance * sizes
+    scaled *= sizes[:, None]
+    return scaled
 
 
 def _resistive(soc: Floats) -> Floats:
@@ -323,44 +332,58 @@ def _lagged(model: CellModel, drives: Floats) -> Floats:
     return warmed_responses(drives, model.temperature_c)[..., LAG_RESPONSES]
 
 
-def _features(model: CellModel, soh: float, soc: Floats, drives: Floats) -> tuple[Floats, Floats]:
-    """The profile's overpotential, and ways to differ from it, each one standard deviation in size."""
-    responses = warmed_responses(drives, model.temperature_c)
-    resistance_v = np.interp(soc, SOC_GRID, curve_at(model.resistance_v, min(soh, model.newest_soh)))
-    load_v, near = resistance_v * (responses @ model.load_weights), bumps(soc)
-    warming = np.log(resistance_factor(drives[:, Col.TEMPERATURE_C], model.temperature_c))
-    linear = resistance_v * responses[:, 0] / THERMAL_V
-    branches = drives[:, [Col.HYSTERESIS, Col.SLOW_HYSTERESIS]]
-    slope_v = np.minimum(model.slope_v(soc, min(soh, model.newest_soh)), 2 * KNEE_SLOPE_V)
-    features_v = [
-        resistance_v[:, None] * responses * RESPONSE_STDS,
-        RESISTANCE_SHAPE_STD * load_v[:, None] * near,
-        errors.ACTIVATION_STD * warming * load_v,
-        0.3 * THERMAL_V * (linear - np.arcsinh(linear)),
-        HYSTERESIS_STDS_V[0] * branches,
-        HYSTERESIS_STDS_V[1] * (branches.mean(axis=1) * (1 + 3 * errors.near_empty(soc)))[:, None] * near,
-        # The two branches differ most where the curve is steep.
-        BRANCH_SHIFT * (slope_v * (branches.mean(axis=1) - 0.5))[:, None] * near,
-        *errors.knee_errors_v(model, soc, resistance_v, responses, np.ones(2)),
-        resistance_v * errors.unread_load(drives),
-        0.0002 * fill(drives[:, Col.TEMPERATURE_C] - model.temperature_c),  # the entropic coefficient, per K
-    ]
-    return load_v - model.hysteresis_v * branches[:, 0], np.column_stack(features_v)
+class _Features:
+    """The profile's overpotential under these drives, and ways to differ from it."""
+
+    def __init__(self, model: CellModel, soh: float, drives: Floats) -> None:
+        self._model, age = model, min(soh, model.newest_soh)
+        self._resistance_v, self._ocv_v = curve_at(model.resistance_v, age), curve_at(model.ocv_v, age)
+        self._responses = responses = warmed_responses(drives, model.temperature_c)
+        self._load, celsius = responses @ model.load_weights, drives[:, Col.TEMPERATURE_C]
+        warming = np.log(resistance_factor(celsius, model.temperature_c))
+        branches = drives[:, [Col.HYSTERESIS, Col.SLOW_HYSTERESIS]].T
+        self._down, self._hysteresis_v = (branches[0] + branches[1]) / 2, model.hysteresis_v * branches[0]
+        self._responding = responses.T * RESPONSE_STDS[:, None]
+        self._resisting = np.array([errors.ACTIVATION_STD * warming * self._load, errors.unread_load(drives)])
+        entropic_v = ENTROPIC_STD_V_PER_K * fill(celsius - model.temperature_c)
+        self._fixed_v = np.vstack([HYSTERESIS_STDS_V[0] * branches, entropic_v])
+
+    def slope_v(self, soc: Floats) -> Floats:
+        """Of the profile, over the few points of SOC by which cells differ."""
+        low_v, high_v = np.interp([soc - SLOPE_REACH, soc + SLOPE_REACH], SOC_GRID, self._ocv_v)
+        return np.asarray((high_v - low_v) / (2 * SLOPE_REACH))
+
+    def at(self, soc: Floats) -> tuple[Floats, Floats]:
+        """The features are (features, points), each one standard deviation in size."""
+        resistance_v, near = np.interp(soc, SOC_GRID, self._resistance_v), bumps(soc).T
+        load_v, linear = resistance_v * self._load, resistance_v * self._responses[:, 0] / THERMAL_V
+        features_v = [
+            resistance_v * self._responding,
+            RESISTANCE_SHAPE_STD * load_v * near,
+            resistance_v * self._resisting,
+            0.3 * THERMAL_V * (linear - np.arcsinh(linear))[None],
+            self._fixed_v,
+            HYSTERESIS_STDS_V[1] * self._down * (1 + 3 * errors.near_empty(soc)) * near,
+            # The two branches differ most where the curve is steep.
+            BRANCH_SHIFT * np.minimum(self.slope_v(soc), 2 * KNEE_SLOPE_V) * (self._down - 0.5) * near,
+            errors.knee_errors_v(self._model, soc, resistance_v, self._responses, (1.0, 1.0)),
+        ]
+        return load_v - self._hysteresis_v, np.concatenate(features_v)
 
 
-def _noise(
-    model: CellModel, drives: Floats, readings: Floats, white_v2: Floats, slope_v: Floats
-) -> tuple[Floats, Floats]:
-    """Each point's own variance, and errors that points share with the others since the same gap."""
-    ohm_v, responses = model.usual_resistance_v, drives[:, RESPONSE_COLS]
+def _noise(model: CellModel, drives: Floats, readings: Floats) -> tuple[Floats, Floats, Floats]:
+    """Each point's own variance, in volts and along the curve, and what those since the same gap share."""
+    ohm_v, responses, time_s = model.usual_resistance_v, drives[:, RESPONSE_COLS], drives[:, Col.TIME_S]
     unsteady_c2 = NOISE_SHARE**2 * (responses**2).mean(axis=1)
     unsteady_c2 += errors.CURRENT_JITTER**2 * drives[:, Col.JITTER_C2] / readings
-    days = (drives[-1, Col.TIME_S] - drives[:, Col.TIME_S]) / 86400
-    along2 = NOISE_SOC**2 + (AGEING_SOC_PER_DAY * days) ** 2
+    along2 = NOISE_SOC**2 + (AGEING_SOC_PER_DAY * (time_s[-1] - time_s) / SECONDS_PER_DAY) ** 2
     guessed_v = np.column_stack(
         [
             ohm_v * forgotten_c(drives) * (model.load_weights[1:] + errors.RESPONSE_STD),
             model.hysteresis_v * drives[:, Col.HYSTERESIS_DOUBT],
         ]
     )
-    return white_v2 + NOISE_V**2 + ohm_v**2 * unsteady_c2 + slope_v**2 * along2, guessed_v
+    restart_s = time_s - drives[:, Col.SINCE_START_S]
+    shared_v2 = guessed_v @ guessed_v.T
+    shared_v2 *= (restart_s[:, None] < restart_s + 1.0) & (restart_s[:, None] > restart_s - 1.0)
+    return NOISE_V**2 + ohm_v**2 * unsteady_c2, along2, shared_v2

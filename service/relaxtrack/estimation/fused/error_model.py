@@ -4,11 +4,13 @@ Calibration supplies the differences that it saw between cells, and says how muc
 The sizes here, each one standard deviation, turn the latter into volts.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
+from relaxtrack.estimation.fused.algebra import diagonals
 from relaxtrack.estimation.fused.drives import RESPONSE_COLS, REST_C, Col, forgotten_c
 from relaxtrack.estimation.fused.dynamics import resistance_factor
 from relaxtrack.estimation.fused.model import (
@@ -37,7 +39,7 @@ UNSEEN_FLAT_TYPE = CurveError(0.003, 0.004, 0.005)  # beyond the ways in which L
 UNSEEN_TYPE_KNEE_V = 2.0  # as a slope: anodes, and so the knee near empty, differ most between makers
 LITHIUM_SHARE_STD = 0.6
 KNEE_RESISTANCE_STD, KNEE_WIDTHS, KNEE_SINKING_V, KNEE_SINKING_C = 2.0, (0.02, 0.07), 0.1, 0.1
-KNEE_SHARES = np.array([0.15, 0.6])  # of those, for placing: a charger's cut-off is nearly full all the same
+KNEE_SHARES = (0.15, 0.6)  # of those, for placing: a charger's cut-off is nearly full all the same
 KNEE_WHITE_V = 0.01
 WHITE_V = 0.0003
 SENSOR_OFFSET_V = 0.001
@@ -57,6 +59,11 @@ LAG_FINE, LAG_BROAD = 0.1, 0.15
 KINETICS_STD = 0.7
 ACTIVATION_STD = 0.5
 FEATURE_LAG_STD = 0.5
+
+# A row for each width of the knee at full, and of that at empty.
+_KNEE_SIDES, _KNEE_SOCS, _KNEE_WIDTHS = np.array(
+    [(side, soc, width) for side, soc in ((1, 1.0), (-1, 0.03)) for width in KNEE_WIDTHS]
+).T[..., None]
 
 
 @dataclass(frozen=True, slots=True)
@@ -144,21 +151,19 @@ def unread_load(drives: Floats) -> Floats:
 
 
 def knee_errors_v(
-    model: CellModel, soc: Floats, resistance_v: Floats, responses: Floats, shares: Floats
-) -> list[Floats]:
+    model: CellModel, soc: Floats, resistance_v: Floats, responses: Floats, shares: Sequence[float]
+) -> Floats:
     """Under a current a knee comes early, and so a high voltage is not yet full. At rest LFP's sinks away.
 
-    `shares` scales these two.
+    `shares` scales these two. The errors run along a new axis, before that of the points.
     """
-    errors_v = []
-    for sign, past in ((1, soc - 1), (-1, 0.03 - soc)):
-        for width in KNEE_WIDTHS:
-            knee_v = shares[0] * KNEE_RESISTANCE_STD * resistance_v * np.exp(np.minimum(past, 0.0) / width)
-            errors_v += [knee_v * np.maximum(sign * responses[:, k], 0.0) for k in (1, 4)]
+    past = np.minimum(_KNEE_SIDES * (soc[..., None, :] - _KNEE_SOCS), 0.0)
+    knees_v = (shares[0] * KNEE_RESISTANCE_STD * resistance_v)[..., None, :] * np.exp(past / _KNEE_WIDTHS)
+    errors_v = [knees_v * np.maximum(_KNEE_SIDES * responses[:, k], 0.0) for k in (1, 4)]
     if model.flat:
-        knee_v = shares[1] * KNEE_SINKING_V * np.exp(np.minimum(soc - 1, 0.01) / KNEE_WIDTHS[0])
-        errors_v += [knee_v, *(knee_v * np.tanh(responses[:, k] / KNEE_SINKING_C) for k in (1, 4, 5, 6))]
-    return errors_v
+        knee_v = shares[1] * KNEE_SINKING_V * np.exp(np.minimum(soc - 1, 0.01) / KNEE_WIDTHS[0])[..., None, :]
+        errors_v += [knee_v, knee_v * np.tanh(responses[:, [1, 4, 5, 6]].T / KNEE_SINKING_C)]
+    return np.concatenate(errors_v, axis=-2)
 
 
 class ErrorModel:
@@ -167,7 +172,7 @@ class ErrorModel:
     def __init__(self, model: CellModel, track: Track) -> None:
         self._model, self._drives = model, track.drives
         drives = track.drives
-        self._rate, self._load, self._lag = model.forcing(drives)
+        self.forcing = self._rate, self._load, self._lag = model.forcing(drives)
         apart = np.abs(track.charge[:, None] - track.charge) / USUAL_SOH
         fine, broad = matern(apart / FINE_SOC), matern(apart / BROAD_SOC)
         error = curve_error(model)
@@ -186,8 +191,11 @@ class ErrorModel:
         self._per_load += RESISTANCE_FINE**2 * fine + RESISTANCE_BROAD**2 * broad
         self._per_lag = model.lag_doubt**2 + LAG_FINE**2 * fine + LAG_BROAD**2 * broad
 
-    def covariance(self, soc: Floats, soh: Floats, slope_v: Floats) -> Floats:
-        """soc and slope_v are (hypotheses, points), and soh is (hypotheses, 1)."""
+    def covariance(self, soc: Floats, soh: Floats, slope_v: Floats, local_v: Floats) -> Floats:
+        """soc and slope_v are (hypotheses, points), and soh is (hypotheses, 1).
+
+        local_v holds further errors of the caller's, as (hypotheses, errors, points).
+        """
         model, drives = self._model, self._drives
         here = Lookup(soc, soh)
         resistance_v = here(model.resistance_v)
@@ -209,21 +217,20 @@ class ErrorModel:
             KINETICS_STD * kinetic_saving_v(here(model.transfer_v), self._rate, model.measured_at_c),
             FEATURE_LAG_STD * (ahead(model.features_v) - here(model.features_v)),
         ]
+        parts = [modes.transpose(0, 2, 1), *(single[:, None] for single in singles)]
         if model.unseen_type:
-            singles += knee_errors_v(
-                model, soc, resistance_v, drives[:, RESPONSE_COLS], model.unseen_type * KNEE_SHARES
-            )
-        factors = np.concatenate([modes, np.stack(singles, axis=-1)], axis=-1)
-        covariance = factors @ factors.transpose(0, 2, 1)
+            shares = [model.unseen_type * share for share in KNEE_SHARES]
+            parts.append(knee_errors_v(model, soc, resistance_v, drives[:, RESPONSE_COLS], shares))
+        factors = np.concatenate([*parts, local_v], axis=1)
+        covariance = factors.transpose(0, 2, 1) @ factors
         covariance += self._fixed
         if model.flat:  # real cells' top knees take more shapes than those errors can
-            points = np.arange(soc.shape[1])
-            covariance[:, points, points] += (
+            diagonals(covariance)[:] += (
                 KNEE_WHITE_V * np.exp(np.minimum(soc - 1, 0.0) / KNEE_WIDTHS[1])
             ) ** 2
-        scratch = np.empty_like(covariance)
+        scratch = np.multiply.outer(resistance_v.mean(axis=1) ** 2, self._per_resistance)
+        covariance += scratch
         for sizes, shape in (
-            (resistance_v.mean(axis=1, keepdims=True), self._per_resistance),
             (
                 slope_v * away_from_ends(soc) + UNSEEN_TYPE_KNEE_V * model.unseen_type * near_empty(soc),
                 self._per_shift,
@@ -232,8 +239,8 @@ class ErrorModel:
             (resistance_v * (self._load - seen_c), self._per_load),
             (ahead(model.lagging_ocv_v) - here(model.lagging_ocv_v), self._per_lag),
         ):
-            np.multiply(shape, sizes[:, :, None], out=scratch)
-            scratch *= sizes[:, None, :]
+            np.einsum("hi,hj->hij", sizes, sizes, out=scratch)
+            scratch *= shape
             covariance += scratch
         return np.asarray(covariance)
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from relaxtrack.estimation.arrays import clip, median_of_known
-from relaxtrack.estimation.fused.comparison import MODES
+from relaxtrack.estimation.fused.design import MODES
 from relaxtrack.estimation.fused.knowledge import Knowledge
 from relaxtrack.estimation.fused.model import SOC_GRID, SOH_GRID, CellModel, curve_at, lagging_part
 from relaxtrack.estimation.types import OK, Floats

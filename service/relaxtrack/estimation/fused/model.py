@@ -23,8 +23,10 @@ SOH_GRID = np.linspace(0.3, 1.3, 41)
 SOC_STEP = float(SOC_GRID[1] - SOC_GRID[0])
 SOH_STEP = float(SOH_GRID[1] - SOH_GRID[0])
 CORNERS = np.array([0, 1, len(SOC_GRID), len(SOC_GRID) + 1])  # of a square of the grid, in a flat table
+SEARCHED_POINTS = 700  # below this, np.interp is the quicker
 HYSTERESIS_V = 0.008  # how far the OCV after a discharge lies below that after a charge
 LAG_SMOOTHING_SOC = 0.04
+SLOPE_REACH = 0.04  # of SOC, either side
 USUAL_SOH = 0.9
 FLAT_V = 0.12  # a curve that rises less than this from 30 to 80 % is LFP's
 FLAT_HYSTERESIS_V = 0.025  # LFP's branches lie 20 to 40 mV apart
@@ -124,8 +126,10 @@ class CellModel:
 
     def slope_v(self, soc: Floats | float, soh: Floats | float) -> Floats:
         """dOCV/dSOC, over the few points of SOC by which cells differ."""
-        low_v, high_v = (Lookup(np.add(soc, side), np.asarray(soh))(self.ocv_v) for side in (-0.04, 0.04))
-        return (high_v - low_v) / 0.08
+        low_v, high_v = (
+            Lookup(np.add(soc, side), np.asarray(soh))(self.ocv_v) for side in (-SLOPE_REACH, SLOPE_REACH)
+        )
+        return (high_v - low_v) / (2 * SLOPE_REACH)
 
     @cached_property
     def _standing_ocv_v(self) -> Floats:
@@ -197,6 +201,20 @@ def curve_at(table: Floats, soh: float) -> Floats:
     row, up = divmod(min(max((soh - SOH_GRID[0]) / SOH_STEP, 0.0), len(SOH_GRID) - 1.001), 1.0)
     curve: Floats = (1 - up) * table[int(row)] + up * table[int(row) + 1]
     return curve
+
+
+def on_curves(soc: Floats, *curves: Floats) -> list[Floats]:
+    """As np.interp over SOC_GRID for each. Its search is slow, and an even grid needs none."""
+    if soc.size < SEARCHED_POINTS:
+        return [np.interp(soc, SOC_GRID, curve) for curve in curves]
+    right = (soc - SOC_GRID[0]) / SOC_STEP
+    right.clip(0.0, len(SOC_GRID) - 1.0, out=right)
+    column = right.astype(np.intp)
+    right -= column
+    return [
+        curve.take(column, mode="clip") + right * (curve[1:] - curve[:-1]).take(column, mode="clip")
+        for curve in curves
+    ]
 
 
 def warmed_responses(drives: Floats, reference_c: float) -> Floats:

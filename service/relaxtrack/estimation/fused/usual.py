@@ -44,18 +44,17 @@ def weigh(found: Differences, prior_stds: Floats) -> Weighed:
 
 def _weigh(found: Gaussians, usual_soh_var: Floats, prior_stds: Floats) -> tuple[Floats, Floats, Floats]:
     unit = np.eye(len(Own))
-    directions = (
-        unit[Own.SOH],
-        unit[Own.LEAD] - BALANCED_AT_SOC * unit[Own.SOH],
-        unit[Own.LEAK],
-        unit[Own.FED],
+    directions = np.array(
+        [unit[Own.SOH], unit[Own.LEAD] - BALANCED_AT_SOC * unit[Own.SOH], unit[Own.LEAK], unit[Own.FED]]
     )
-    # The first axis runs over the combinations of faults.
-    means, covariances = found.means[None], found.covariances[None]
-    log_weights, faulty = np.zeros(means.shape[:2]), np.zeros((1, 0))
+    # The first axis runs over the combinations of faults, and the last over cells, which is quickest.
+    # Links are the covariances with the directions that are still to come.
+    means, links = found.means.T[None], (found.covariances @ directions.T).T[None].copy()
+    log_weights, faulty = np.zeros((1, len(found.means))), np.zeros((1, 0))
+    narrowings = []
     for fault, direction in zip(Fault, directions, strict=True):
-        value, link = means @ direction, covariances @ direction
-        variance = np.maximum(link @ direction, 1e-16)
+        value, link, links = direction @ means, links[:, 0], links[:, 1:]
+        variance = np.maximum(direction @ link, 1e-16)
         usual_std = (USUAL_SOH_STD, USUAL_BALANCE_STD, USUAL_LEAK_STD, 0.0)[fault]
         telling = variance[0] < TELLING_STD**2
         if fault <= Fault.BALANCE and telling.sum() >= 4:  # second-hand cells differ more
@@ -68,17 +67,25 @@ def _weigh(found: Gaussians, usual_soh_var: Floats, prior_stds: Floats) -> tuple
         if fault is Fault.FED:  # a balancer only ever draws cells together
             as_faulty += math.log(2) + _log_normal_cdf(value / np.sqrt(variance))
             as_faulty[variance < 1e-14] = -np.inf  # the fit has ruled it out
-        gain = link / after[..., None]
-        means = np.concatenate([means - gain * value[..., None], means])
-        covariances = np.concatenate([covariances - gain[..., None] * link[..., None, :], covariances])
+        gain = link / after[:, None]
+        narrowings.append((gain, link))
+        means = np.concatenate([means - gain * value[:, None], means])
+        links = np.concatenate([links - gain[:, None] * (direction @ links)[:, :, None], links])
         log_weights = np.concatenate([log_weights + as_usual, log_weights + as_faulty])
         faulty = np.column_stack([np.tile(faulty, (2, 1)), np.repeat([0.0, 1.0], len(faulty))])
     weights = np.exp(log_weights - log_weights.max(axis=0))
     weights /= weights.sum(axis=0)
-    mean = (weights[..., None] * means).sum(axis=0)
+    mean = (weights[:, None] * means).sum(axis=0)
+
+    # The mixture's covariance is widened by how far its parts lie apart, and narrowed by each "usual".
     apart = means - mean
-    spread = covariances + apart[..., None] * apart[..., None, :]
-    return mean, (weights[..., None, None] * spread).sum(axis=0), weights.T @ faulty
+    left, right = [weights[:, None] * apart], [apart]
+    for gain, link in narrowings:
+        chances = weights.reshape(-1, 2, len(gain), weights.shape[1])[:, 0].sum(axis=0)
+        left.append(-chances[:, None] * gain)
+        right.append(link)
+    moved = np.concatenate(left).T.copy() @ np.concatenate(right).transpose(2, 0, 1).copy()
+    return mean.T, found.covariances + moved, weights.T @ faulty
 
 
 def _log_normal_cdf(z: Floats) -> Floats:
