@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from relaxtrack.control.settings import EngineSettings
 from relaxtrack.errors import InputError
 from relaxtrack.estimation.fused.dynamics import SECONDS_PER_HOUR
-from relaxtrack.estimation.fused.knowledge import YOUNG_S, YOUNG_TRAVEL
+from relaxtrack.estimation.fused.knowledge import is_brief
 from relaxtrack.estimation.types import Finding, Floats, GaugeSettings, Method
 from relaxtrack.logs.analyze import analyze
 from relaxtrack.logs.log import Log
@@ -68,7 +68,7 @@ def estimate(
     cell_type = load_profile(os.fspath(profile), capacity_ah)
     # Over one charge or less each fit starts afresh, so the last one alone gives the same answer.
     travel_ah = np.nansum(np.abs(log.current_a[1:] * np.diff(log.time_s))) / SECONDS_PER_HOUR
-    brief = travel_ah < YOUNG_TRAVEL * cell_type.capacity_ah and np.ptp(log.time_s) < YOUNG_S
+    brief = is_brief(travel_ah / cell_type.capacity_ah, np.ptp(log.time_s))
     analysis = analyze(log, cell_type, EngineSettings(GaugeSettings(method, final_only=bool(brief))))
     belief = analysis.state.belief
     return Result(

@@ -3,10 +3,11 @@
 import math
 
 import numpy as np
+import pytest
 
 from relaxtrack.estimation.arrays import median_of_known
-from relaxtrack.estimation.fused.model import SOC_GRID, SOH_GRID, Lookup, curve_at
-from relaxtrack.estimation.fused.posterior import whiten
+from relaxtrack.estimation.fused.algebra import Ridge, explained, whiten
+from relaxtrack.estimation.fused.model import SOC_GRID, SOH_GRID, Lookup, curve_at, on_curves
 from relaxtrack.estimation.fused.usual import _log_normal_cdf
 
 
@@ -19,10 +20,42 @@ def covariances(random, tiles=5, points=32):
 def test_whitened_products_and_determinants_are_numpys():
     random = np.random.default_rng(0)
     covariance, columns = covariances(random), random.normal(0, 0.01, (5, 32, 3))
-    white, log_det = whiten(covariance, columns)
+    white, log_det = whiten(covariance, columns.transpose(0, 2, 1))
     expected = columns.transpose(0, 2, 1) @ np.linalg.solve(covariance, columns)
     np.testing.assert_allclose(white @ white.transpose(0, 2, 1), expected, rtol=1e-7)
     np.testing.assert_allclose(log_det, np.linalg.slogdet(covariance).logabsdet)
+
+
+def test_what_a_large_covariance_explains_is_numpys():
+    random = np.random.default_rng(3)
+    covariance, links = covariances(random, 1, 130)[0], random.normal(0, 0.01, (130, 9))
+    np.testing.assert_allclose(
+        explained(covariance, links), links.T @ np.linalg.solve(covariance, links), rtol=1e-6
+    )
+
+
+@pytest.mark.parametrize("points", [1, 11, 12, 70])
+def test_a_ridge_regression_is_the_least_squares_fit_with_its_prior_as_extra_rows(points):
+    random = np.random.default_rng(points)
+    features, targets = random.normal(0, 300, (3, 12, points)), random.normal(0, 30, (3, points))
+    stds, ridge = 10.0 ** random.uniform(-4, 0, (3, 12)), Ridge(12, points)
+    weights, essence = ridge.solve(features, stds, targets)
+    covariances, log_dets = ridge.spread(essence, stds, slice(1, 4))
+    for n in range(3):
+        rows = np.vstack([features[n].T * stds[n], np.eye(12)])
+        expected = np.linalg.lstsq(rows, np.append(targets[n], np.zeros(12)))[0] * stds[n]
+        np.testing.assert_allclose(weights[n], expected, rtol=1e-6)
+        covariance = np.linalg.inv(rows.T @ rows) * np.outer(stds[n], stds[n])
+        np.testing.assert_allclose(covariances[n], covariance[1:4, 1:4], rtol=1e-5)
+        assert log_dets[n] == pytest.approx(np.linalg.slogdet(rows.T @ rows).logabsdet)
+
+
+def test_many_points_on_a_curve_are_interpolated_as_numpy_does():
+    soc = np.random.default_rng(4).uniform(-0.3, 1.4, (16, 300))
+    soc[0, :2] = SOC_GRID[[0, -1]]
+    curves = np.sin(9 * SOC_GRID), SOC_GRID**3
+    expected = [np.interp(soc, SOC_GRID, curve) for curve in curves]
+    np.testing.assert_allclose(on_curves(soc, *curves), expected, atol=1e-12)
 
 
 def test_the_normal_tail_is_that_of_the_error_function():

@@ -146,8 +146,10 @@ class FusedGauge:
         return replace(belief, soc=soc, soc_std=soc_std)
 
     def evidence(self) -> Evidence | None:
-        found = self._known.evidence
-        return found and replace(found, time_s=found.time_s - self._moved()[Col.TIME_S])
+        trail, points = self._known.trail, self._known.memory.points()
+        if trail is None or not len(points):
+            return None
+        return trail.evidence(points, self._blocks.meter.time_s, self._capacity_ah)
 
     @property
     def knowledge(self) -> Knowledge:
@@ -231,8 +233,8 @@ class FusedGauge:
         if std < PUBLISH_NARROWER * self._published_std or (
             std < math.inf and meter.time_s > self._published_s + PUBLISH_S
         ):
-            found = self._known.evidence
-            return "deep_cycle" if found is not None and np.ptp(found.pack_soc) > DEEP_SPAN else "progress"
+            trail = self._known.trail
+            return "deep_cycle" if trail is not None and np.ptp(trail.soc) > DEEP_SPAN else "progress"
         return None
 
     def _estimate(self, trigger: Trigger) -> Estimate:

@@ -20,7 +20,8 @@ from relaxtrack.estimation.fused.fit import Setting, Start, StringFit, fit
 from relaxtrack.estimation.fused.forecast import Forecast
 from relaxtrack.estimation.fused.memory import POINTS, Memory, Points
 from relaxtrack.estimation.fused.standing import HealthHistory, Standing, assess, own_differences
-from relaxtrack.estimation.types import Bools, Evidence, Floats
+from relaxtrack.estimation.fused.trail import Trail
+from relaxtrack.estimation.types import Bools, Floats
 
 BALANCER_A, BALANCER_C = 1.5, 0.02  # what a balancer may move is the lesser of these
 UNLIKELY, RETRY_FITS, RETRY_SPAN = 0.005, 12, 0.1  # such a candidate is left out, until this much has changed
@@ -44,10 +45,14 @@ class ChangeLog:
         return cls(*np.full((3, cells + 1), np.nan))
 
 
+def is_brief(travel: float, time_s: float) -> bool:
+    return travel < YOUNG_TRAVEL and time_s < YOUNG_S
+
+
 def is_young(points: Points) -> bool:
     """Whether these are the first readings, of which none has yet had to make room."""
     span = points.drives[-1] - points.drives[0]
-    return bool(len(points) < POINTS and span[Col.TRAVEL] < YOUNG_TRAVEL and span[Col.TIME_S] < YOUNG_S)
+    return bool(len(points) < POINTS and is_brief(span[Col.TRAVEL], span[Col.TIME_S]))
 
 
 class Knowledge:
@@ -62,7 +67,7 @@ class Knowledge:
         self.start: Start | None = None
         self.rest_c = 0.0  # what the sensor read in the latest pause
         self.expected: Forecast | None = None
-        self.evidence: Evidence | None = None
+        self.trail: Trail | None = None
         self.stepped = False  # whether steps in the current have shown the resistance
         self._trusted: Forecast | None = None  # the latest that the whole pack has been checked against
         self._fits, self._tried_span = 0, 0.0
@@ -111,7 +116,7 @@ class Knowledge:
         self.changes.since_s[whole] = self.changes.soh[whole] = np.nan
         if self.start is not None:
             self.start = None if cells.all() else replace(self.start, differences=None)
-        self.expected = self._trusted = self.evidence = None
+        self.expected = self._trusted = self.trail = None
 
     def _reference_v(self, points: Points) -> Floats:
         return reference_v(points, ~np.isnan(self.changes.since_s[:-1]))
@@ -200,5 +205,5 @@ class Knowledge:
         )
         self.standing = replace(standing, belief=belief)
         self.expected = Forecast.of(found, own)
-        self.evidence = symptoms.evidence(found, self.capacity_ah)
+        self.trail = Trail.of(found)
         self.stepped = not np.isnan(belief.resistance_ohm).all()

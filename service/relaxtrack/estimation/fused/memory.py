@@ -6,6 +6,7 @@ there are too many, those most like another are dropped, so a rare deep discharg
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from relaxtrack.estimation.types import Bools, Floats, Ints
 
 POINTS, SPARE_POINTS = 300, 40  # the fit's work grows with the cube of their sum
 PROTECTED_POINTS = 16  # the latest ones, on which the present SOC rests
+OPEN_BLOCKS = 12  # kept apart, at most: an hour of rest has ten times as many
 HORIZON_DAYS = 90.0  # by then the cells have aged. A full cycle counts as a day.
 
 # What ends a point.
@@ -59,12 +61,7 @@ class Points:
 
     @classmethod
     def none(cls, cells: int) -> "Points":
-        return cls.blank(0, cells)
-
-    @classmethod
-    def blank(cls, count: int, cells: int) -> "Points":
-        drives, voltages_v = np.zeros((count, RESPONSE_COLS.stop)), np.zeros((count, cells))
-        return cls(drives, voltages_v, np.zeros(count), np.zeros((count, cells)))
+        return cls(np.zeros((0, RESPONSE_COLS.stop)), np.zeros((0, cells)), np.zeros(0), np.zeros((0, cells)))
 
     @property
     def time_s(self) -> Floats:
@@ -75,9 +72,23 @@ class Points:
         before = self.drives[-1] - self.drives
         return np.asarray(before[:, Col.TIME_S] / SECONDS_PER_DAY + before[:, Col.TRAVEL] / 2)
 
-    def as_type(self, kind: type) -> "Points":
-        """The arrays over cells are kept in single precision, as they are most of a pack's memory."""
-        return replace(self, voltages_v=self.voltages_v.astype(kind), bled_h=self.bled_h.astype(kind))
+    def in_room(self, rows: int, kind: type, bled: bool) -> "Points":
+        """Copied to the first of so many rows, with the arrays over cells of this kind.
+
+        Unless `bled`, no cell has been, and the hours take no memory and cannot be written to.
+        """
+        shape = rows, self.voltages_v.shape[1]
+        bled_h: Floats = np.zeros(shape, kind) if bled else np.broadcast_to(kind(0), shape)
+        room = Points(np.zeros((rows, RESPONSE_COLS.stop)), np.zeros(shape, kind), np.zeros(rows), bled_h)
+        room.put(slice(len(self)), self.drives, self.voltages_v, self.readings, self.bled_h)
+        return room
+
+    def put(
+        self, rows: int | slice, drives: Floats, voltages_v: Floats, readings: Any, bled_h: Floats
+    ) -> None:
+        self.drives[rows], self.voltages_v[rows], self.readings[rows] = drives, voltages_v, readings
+        if self.bled_h.flags.writeable:
+            self.bled_h[rows] = bled_h
 
     def without(self, unwanted: Bools) -> "Points":
         """Blanks these readings, given by point and cell. Points with none left go."""
@@ -87,10 +98,9 @@ class Points:
 
 class Memory:
     def __init__(self, cells: int) -> None:
-        self.closed = Points.none(cells)
-        self.bled_h = np.zeros(cells)
-        # While `closed` is this view of its first rows, a point is added to the room without a copy.
-        self._room = self._in_room = self.closed
+        self.bled_h, self._bled = np.zeros(cells), False
+        # `closed` is a view of the room's first rows, so that a point is added without a copy.
+        self.closed = self._room = Points.none(cells)
         self._open: list[Block] = []
         self._steps = SAVED_STEPS
         self._time_s = math.nan
@@ -108,57 +118,59 @@ class Memory:
             self.bled_h = (
                 self.bled_h + block.balancing * min(time_s - self._time_s, POINT_S) / SECONDS_PER_HOUR
             )
+            self._bled = True
         self._time_s = time_s
         if block.readings:
             if not self._open:
                 self._risen_v, self._size_c = 0.0, max(*map(abs, block.values[RESPONSE_COLS]), 0.05)
+            elif len(self._open) == OPEN_BLOCKS:
+                drive, mean_v, readings = _average(self._open[1:])
+                self._open[1:] = [Block(drive, [], mean_v, readings, None)]
             self._open.append(block)
         return closes
 
+    def restore(self, points: Points, bled_h: Floats) -> None:
+        self.bled_h, self._bled = bled_h, bool(bled_h.any() or points.bled_h.any())
+        self._keep(points)
+
     def close(self) -> None:
         if self._open:
-            self._append(*self._average_open())
+            self._append(*_average(self._open))
             self._open = []
         if len(self.closed) >= POINTS + SPARE_POINTS:
-            self.closed = self._room = self._in_room = self.closed[_most_unlike(self.closed, POINTS)]
+            self._keep(self.closed[_most_unlike(self.closed, POINTS)])
 
     def points(self) -> Points:
         """With the one that is still being averaged."""
-        if not self._open:
-            return self.closed.as_type(np.float64)
-        drive, mean_v, count = self._average_open()
-        return self.closed + Points(drive[None], mean_v[None], np.array([count]), self.bled_h[None])
+        points = self.closed.in_room(len(self.closed) + bool(self._open), np.float64, self._bled)
+        if self._open:
+            points.put(-1, *_average(self._open), self.bled_h)
+        return points
 
     def expire(self) -> bool:
         """Drops what is past the horizon. Returns whether there was any."""
         if not len(self.closed) or (age_days := self.closed.age_days)[0] <= HORIZON_DAYS:
             return False
-        self.closed = self.closed[age_days <= 0.9 * HORIZON_DAYS]
+        self._keep(self.closed[age_days <= 0.9 * HORIZON_DAYS])
         return True
 
     def forget(self, cells: Bools, until_s: float = np.inf) -> None:
         self.close()
-        self.closed = self.closed.without((self.closed.time_s < until_s)[:, None] & cells)
+        self._keep(self.closed.without((self.closed.time_s < until_s)[:, None] & cells))
 
-    def _average_open(self) -> tuple[Floats, Floats, float]:
-        blocks = self._open
-        if len(blocks) == 1:
-            return blocks[0].drive, blocks[0].voltages_v, blocks[0].readings
-        return average(
-            np.array([block.drive for block in blocks]),
-            np.array([block.voltages_v for block in blocks]),
-            np.array([block.readings for block in blocks]),
-        )
+    def _keep(self, points: Points) -> None:
+        """In single precision, as they are most of a pack's memory."""
+        count = len(points)
+        rows = max(min(2 * count, count + SPARE_POINTS, POINTS + SPARE_POINTS), count + 1)
+        self._room = points.in_room(rows, np.float32, self._bled)
+        self.closed = self._room[:count]
 
     def _append(self, drive: Floats, voltages_v: Floats, readings: float) -> None:
         row = len(self.closed)
-        if self.closed is not self._in_room or row == len(self._room):
-            spare = Points.blank(min(max(row, 1), SPARE_POINTS), len(voltages_v))
-            self._room = (self.closed + spare).as_type(np.float32)
-        room = self._room
-        room.drives[row], room.voltages_v[row] = drive, voltages_v
-        room.readings[row], room.bled_h[row] = readings, self.bled_h
-        self.closed = self._in_room = room[: row + 1]
+        if row == len(self._room) or self._bled > self._room.bled_h.flags.writeable:
+            self._keep(self.closed)
+        self._room.put(row, drive, voltages_v, readings, self.bled_h)
+        self.closed = self._room[: row + 1]
 
     def _is_new_point(self, block: Block) -> bool:
         first, drive = self._open[0].values, block.values
@@ -192,6 +204,16 @@ class Memory:
             return False
         size_c = max(self._size_c, abs(drive[_C_RATE]))
         return moved_c2 > (POINT_STEP * size_c) ** 2 + min(first[_JITTER_C2], drive[_JITTER_C2])
+
+
+def _average(blocks: list[Block]) -> tuple[Floats, Floats, float]:
+    if len(blocks) == 1:
+        return blocks[0].drive, blocks[0].voltages_v, blocks[0].readings
+    return average(
+        np.array([block.drive for block in blocks]),
+        np.array([block.voltages_v for block in blocks]),
+        np.array([block.readings for block in blocks]),
+    )
 
 
 def likeness(drives: Floats, charge: Floats, voltage_v: Floats) -> Floats:

@@ -97,8 +97,9 @@ def restore(known: Knowledge, stored: Mapping[str, Any]) -> Meter:
         Remembered(**_read(pack, REMEMBERED, 1)), Remembered(**_read(own, REMEMBERED, cells))
     )
     known.changes = ChangeLog(**_read(stored["changes"], CHANGES, cells + 1))
-    known.memory.closed = sum((_read_points(part, cells) for part in stored["points"]), Points.none(cells))
-    known.memory.bled_h, known.rest_c = from_json(stored["bled_h"], (cells,)), float(stored["rest_c"])
+    points = sum((_read_points(part, cells) for part in stored["points"]), Points.none(cells))
+    known.memory.restore(points, from_json(stored["bled_h"], (cells,)))
+    known.rest_c = float(stored["rest_c"])
     if (start := stored["start"]) is not None:
         count, causes = start["count"], len(Cause)
         time_s, walk = _unpack(count["walk"], "<f8", 2).T

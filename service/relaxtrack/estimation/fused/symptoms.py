@@ -1,4 +1,4 @@
-"""Reads off a fit what the findings are made from, and the readings that prove them."""
+"""Reads off a fit what the findings are made from."""
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from relaxtrack.estimation.fused.model import SOC_GRID, USUAL_SOH, curve_at
 from relaxtrack.estimation.fused.planning import expected_soh_std
 from relaxtrack.estimation.fused.standing import Standing
 from relaxtrack.estimation.fused.usual import Fault, Weighed
-from relaxtrack.estimation.types import Evidence, Finding, Floats
+from relaxtrack.estimation.types import Finding
 
 REST_DAYS, LEAST_REST_H = 3.0, 1.5  # a resting trend is read over the latest days, and needs this long
 READING_STD_V = 0.0005
@@ -23,7 +23,6 @@ LOW_SOC, HIGH_SOC, FLAT_HIGH_SOC = 0.05, 0.96, 0.99  # as far as an owner is ask
 MISTAKEN_CHANCE = 0.01  # a candidate as unlikely as this beforehand is a mistake in the settings
 TELLING_CHARGE = 0.4  # after this much, a calibrated profile that fits has given the capacity
 OFFSET_HOURS = 10.0  # in less, an error in the curve can pass for one in the count
-TELLING_SLOPE_V = 0.25
 
 
 def cell_symptoms(
@@ -137,21 +136,4 @@ def pack_symptoms(
         run_down_v=3.1 if model.flat else max(float(low_v) - 0.05, 3.0),
         run_up_v=3.55 if model.flat else min(float(high_v), 4.15),
         soh_std_after={name: expected_soh_std(model, *map(float, ends)) for name, ends in useful.items()},
-    )
-
-
-def evidence(found: StringFit, capacity_ah: float) -> Evidence:
-    reference, placed, differences = found.reference, found.placement, found.differences
-    points, charge = reference.points, found.learned.charge
-    lead_ah: Floats = np.full(points.voltages_v.shape, np.nan)
-    if differences is not None:
-        # What each reading says by itself, where the curve is steep enough to say anything.
-        lead = differences.leads + differences.residuals_v / differences.slopes_v * placed.soh
-        lead_ah = np.where(differences.slopes_v > TELLING_SLOPE_V, lead * capacity_ah, np.nan).T
-    return Evidence(
-        time_s=points.time_s - points.time_s[-1],
-        current_a=points.drives[:, Col.C_RATE] * capacity_ah,
-        pack_soc=placed.soc + (charge - charge[-1]) / placed.soh,
-        voltages_v=points.voltages_v.astype(np.float32),
-        lead_ah=lead_ah.astype(np.float32),
     )
