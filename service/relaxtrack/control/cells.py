@@ -78,6 +78,7 @@ class CellMachines:
         self._work = WORK[PHASES[0]]  # of any cell
         self.solving = False  # the same, for the hot path
         self._counted: Bools | None = None  # the cells that do Work.COUNT, if any
+        self.hidden: Bools | None = None  # those that do not do Work.SHOW, if any
         self.any_known = self.any_measured = False
         self._settled: tuple[bool, bool, bool] | None = None
         self._moved = False
@@ -166,3 +167,5 @@ class CellMachines:
             self._work |= WORK[phase]
         self.solving = Work.SOLVE in self._work
         self._counted = self.doing(Work.COUNT) if Work.COUNT in self._work else None
+        shown = self.doing(Work.SHOW)
+        self.hidden = None if shown.all() else ~shown

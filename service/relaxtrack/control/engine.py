@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from relaxtrack.control.activity import RUNNING, USED, Activity, find_turns
-from relaxtrack.control.cells import CellMachines, Work
+from relaxtrack.control.cells import CellMachines
 from relaxtrack.control.events import (
     Action,
     Dropped,
@@ -73,6 +73,11 @@ class Engine:
     @property
     def work_due(self) -> bool:
         return self._cells.solving or self._feed.work_due
+
+    @property
+    def pause_is_near(self) -> bool:
+        """Whether one is open, or the next frame may well begin one. It may be asked during `work`."""
+        return self._scheduler.pause_is_near
 
     @property
     def soh(self) -> Floats:
@@ -193,13 +198,10 @@ class Engine:
         self._scheduler.inhibit(reason)
 
     def state(self) -> PackState:
-        belief, now_s = (
-            self._board.censor(self._gauge.belief(), self._cells.doing(Work.SHOW)),
-            self._clock.now_s,
-        )
+        belief, now_s = self._board.censor(self._gauge.belief(), self._cells.hidden), self._clock.now_s
         if self._board.distrusted:
             unknown = np.full(self._count, np.nan)
-            belief = replace(belief, soc=unknown, soc_std=unknown)
+            belief = belief.with_soc(unknown, unknown)
         return PackState(
             time_s=self._clock.sender_s if self._clock.running else math.nan,
             phase=self._phase,
@@ -359,7 +361,7 @@ class Engine:
         self._cells.settle(activity.charging, activity.rest is RUNNING, resuming)
 
     def _record(self, estimate: Estimate, now_s: float) -> Estimate:
-        estimate = self._board.censor(estimate, self._cells.doing(Work.SHOW))
+        estimate = self._board.censor(estimate, self._cells.hidden)
         good = np.array([status == OK for status in estimate.status])
         self._cells.learn(good, True)
         # Most cells: one that can never be estimated must not cost every charge a pause.

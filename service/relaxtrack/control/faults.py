@@ -225,10 +225,9 @@ class FaultBoard:
         for watch in self._watches.values():
             self.review_s = min(self.review_s, watch.expires_s)
 
-    def censor(self, figures: Figures, shown: Bools) -> Figures:
+    def censor(self, figures: Figures, lost: Bools | None) -> Figures:
         """A cell that is not believed gives its fault in place of numbers."""
-        lost = ~shown
-        if not np.count_nonzero(lost):
+        if lost is None:
             return figures
         names = ESTIMATED if isinstance(figures, Estimate) else BELIEVED
         table = np.where(lost, np.nan, [getattr(figures, name) for name in names])

@@ -1,8 +1,9 @@
 """What goes into and comes out of every method. Arrays run over cells, and NaN means unknown."""
 
 import math
+import operator
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import Any, Literal, Protocol, TypeAlias
 
 import numpy as np
@@ -30,7 +31,7 @@ OK = "ok"
 INTERVAL_STDS = 1.96  # either side of a value, for a 95 % interval
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)  # not frozen, as that makes it five times slower to build
 class Sample:
     """One screened reading of a string. Every value in it may be believed."""
 
@@ -167,7 +168,12 @@ class Belief:
             if not getattr(self, name).size:
                 object.__setattr__(self, name, np.full(self.soh.shape, np.nan))
 
+    def with_soc(self, soc: Floats, soc_std: Floats) -> "Belief":
+        """As `replace`, which takes a tenth of the time of a published state."""
+        return Belief(soc, soc_std, *_BESIDE_SOC(self))
 
+
+_BESIDE_SOC = operator.attrgetter(*(each.name for each in fields(Belief)[2:]))
 COMPARED = ("soh_vs_pack", "soh_vs_pack_std", "self_discharge_per_day", "self_discharge_per_day_std")
 
 
@@ -175,6 +181,7 @@ COMPARED = ("soh_vs_pack", "soh_vs_pack_std", "self_discharge_per_day", "self_di
 class PauseAdvice:
     wanted: bool
     reason: str  # why not, as a snake_case word; OK when wanted
+    distant: bool = False  # nor will it be for many samples
 
 
 @dataclass(frozen=True, slots=True)

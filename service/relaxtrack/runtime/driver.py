@@ -17,6 +17,7 @@ from relaxtrack.estimation.types import Estimate, Evidence
 from relaxtrack.runtime.charger import ChargerControl
 from relaxtrack.runtime.config.schema import PackConfig
 from relaxtrack.runtime.context import Context, PackLog
+from relaxtrack.runtime.inbox import Inbox
 from relaxtrack.runtime.narration import StateNarrator, narrate
 from relaxtrack.runtime.publisher import Publisher
 from relaxtrack.runtime.wiring import command_sender
@@ -52,6 +53,7 @@ class Driver:
         self._asked = False  # an estimate request has had neither its pause nor a reason
         self.publisher = Publisher(pack, context, self.store)
         self._engine = self._new_engine()
+        self.inbox = Inbox(context, log, lambda: self._engine.pause_is_near)
         self.state = self._engine.state()
         self.narrator = StateNarrator(log, context.steady)
         self.estimates_kept = 0
@@ -157,14 +159,14 @@ class Driver:
         """Unless the next ring is soon enough."""
         patience_s = self._context.config.state_interval_s - self._context.ring_s
         if self._changed_s is not None and time.monotonic() >= self._changed_s + patience_s:
-            self.publish_state()
+            self.publish_state(at_once=False)
 
-    def publish_state(self) -> None:
+    def publish_state(self, at_once: bool = True) -> None:
         state = self._engine.state()
         self.narrator.follow(state)
         self.state, self._published_sender_s, self._published_s = state, self._sender_s, time.monotonic()
         self.note_change()
-        if not self.speaks or self.publisher.state(state, self.messages):
+        if not self.speaks or self.publisher.state(state, self.messages, at_once):
             self._changed_s = None
 
     async def save_if_due(self) -> None:
@@ -311,7 +313,8 @@ class Driver:
             self._backstop.cancel()
         delay_s = self.pause.record.lease_s + BACKSTOP_S
         self._backstop = asyncio.get_running_loop().call_later(delay_s, self._end_overdue)
-        await self._context.turns.take()  # other packs that are ready may have their pauses to send
+        await self._context.rush.sit_out(self.inbox.__len__)
+        await self._context.turns.take()
 
     def _work(self) -> list[events.Event]:
         began_s = time.perf_counter()

@@ -3,6 +3,7 @@
 import asyncio
 import time
 from collections import deque
+from collections.abc import Callable
 from typing import Literal, NamedTuple, TypeAlias
 
 from relaxtrack.runtime.context import Context, PackLog
@@ -25,7 +26,8 @@ class Arrival(NamedTuple):
 
 
 class Inbox:
-    def __init__(self, context: Context, log: PackLog) -> None:
+    def __init__(self, context: Context, log: PackLog, is_urgent: Callable[[], bool]) -> None:
+        self._gatherer, self._is_urgent = context.gatherer, is_urgent
         limits = context.config.limits
         self._clock, self._log = context.clock, log
         self._message_bytes, self._room_bytes = limits.message_bytes, context.config.queue_bytes
@@ -51,7 +53,8 @@ class Inbox:
         else:
             self._waiting.append(Arrival(kind, topic, payload, retained, self._clock(), now_s))
             self._bytes += len(payload) + len(topic) + MESSAGE_OVERHEAD_BYTES
-            self.wake.set()
+            routine = kind == "telemetry" and self._bytes < self._room_bytes / 4 and not self._is_urgent()
+            self._gatherer.do(self, self.wake.set, at_once=not routine)
 
     def take(self) -> Arrival:
         arrival = self._waiting.popleft()

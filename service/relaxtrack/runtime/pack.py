@@ -11,7 +11,7 @@ from relaxtrack.estimation.types import Evidence
 from relaxtrack.runtime.config.schema import PackConfig
 from relaxtrack.runtime.context import TICK_S, Context, PackLog
 from relaxtrack.runtime.driver import Driver
-from relaxtrack.runtime.inbox import Arrival, Inbox, Kind
+from relaxtrack.runtime.inbox import Arrival, Kind
 from relaxtrack.runtime.ownership import Ownership
 from relaxtrack.runtime.turns import TURN_S
 from relaxtrack.runtime.wiring import pack_source
@@ -32,8 +32,8 @@ class Pack:
     ) -> None:
         self.config, self.profile, self._context = config, profile, context
         self.log = PackLog(config.id)
-        self.inbox = Inbox(context, self.log)
         self.driver = Driver(config, profile, context, self.log)
+        self.inbox = self.driver.inbox
         self._source = pack_source(context.config, config, profile)
         self._topics = context.config.topics(config)
         self._charger = self.driver.charger.configured

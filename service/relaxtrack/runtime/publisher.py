@@ -20,15 +20,16 @@ class Publisher:
         self.earlier_cells: tuple[int, ...] = ()  # the cell counts that the pack has had
         self._sent_on: dict[str, Link] = {}  # estimates that wait for the broker's confirmation
 
-    def state(self, state: PackState, messages: int) -> bool:
+    def state(self, state: PackState, messages: int, at_once: bool) -> bool:
         """False if it has to wait. States are never queued: a later one replaces it."""
         link = self._context.link
         if link is None or link.congested:
             return False
-        link.send(Publish(self._topics.state, self._encoder.encode(state, messages), qos=0, retain=True))
+        parts = [Publish(self._topics.state, self._encoder.encode(state, messages), qos=0, retain=True)]
         if self._pack.cell_topics:
             for cell, part in enumerate(cell_state_payloads(state_payload(state)), 1):
-                link.send(Publish(self._topics.cell_state(cell), encode(part), qos=0, retain=True))
+                parts.append(Publish(self._topics.cell_state(cell), encode(part), qos=0, retain=True))
+        self._context.gatherer.do(self, functools.partial(self._context.send, parts), at_once=at_once)
         return True
 
     def estimates(self) -> None:

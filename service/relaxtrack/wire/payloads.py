@@ -49,6 +49,7 @@ def rest_payload(rest: RestCurve) -> dict[str, Any]:
 def state_payload(state: PackState) -> dict[str, Any]:
     belief, payload = state.belief, _moving(state)
     payload["cells"] |= {
+        "phase": list(state.cell_phases),
         **{name: _rounded(getattr(belief, name)) for name in _HEALTH},
         "resistance_ohm": _rounded(belief.resistance_ohm, _OHM_PLACES),
         "status": list(belief.status),
@@ -71,7 +72,8 @@ class StateEncoder:
         belief, summary, moving = state.belief, state.summary, _moving(state)
         basis = (
             b"".join([getattr(belief, name).tobytes() for name in (*_HEALTH, "resistance_ohm")]),
-            (belief.status, belief.findings, state.cell_faults, state.faults, moving["time_s"] is None),
+            (belief.status, belief.findings, state.faults, moving["time_s"] is None),
+            (state.cell_phases, state.cell_faults),
             (summary.health_outliers, summary.resistance_outliers, summary.changed_cells),
         )
         if basis != self._basis:
@@ -99,7 +101,7 @@ def _moving(state: PackState) -> dict[str, Any]:
         "estimate_due": state.estimate_due,
         "summary": {name: _plain(getattr(summary, name)) for name in _SUMMARY_FIELDS},
         "next_step": belief.next_step,
-        "cells": {"phase": list(state.cell_phases), "soc": soc, "soc_std": soc_std, "voltage_v": voltage_v},
+        "cells": {"soc": soc, "soc_std": soc_std, "voltage_v": voltage_v},
     }
 
 

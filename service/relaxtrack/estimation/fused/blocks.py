@@ -19,7 +19,7 @@ _C_RATE, _TEMPERATURE_C = int(Col.C_RATE), int(Col.TEMPERATURE_C)
 _FIRST = np.zeros(1, dtype=np.intp)
 
 
-@dataclass(slots=True)  # not frozen, as that makes it five times slower to build
+@dataclass(slots=True)  # not frozen, like Sample
 class Block:
     drive: Floats  # the mean of each Col
     values: list[float]  # the same, for sums on single numbers

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from enum import IntEnum
+from functools import cached_property
 
 import numpy as np
 
@@ -60,15 +61,18 @@ def exposure(moved: Floats) -> Floats:
 
 def walk_var(moved: Floats, hidden_c: float) -> Floats:
     """The variance of the count's random error over the same, given the size of the hidden current."""
-    return np.asarray(
-        np.maximum(moved[..., Col.CHARGE_VAR], 0.0)
-        + WALK_PER_TRAVEL**2 * np.abs(moved[..., Col.TRAVEL])
-        + WALK_PER_HOUR**2 * np.abs(moved[..., Col.TIME_S]) / SECONDS_PER_HOUR
-        + hidden_c**2 * HIDDEN_LOAD_H * np.abs(moved[..., Col.ZERO_S]) / SECONDS_PER_HOUR
-    )
+    return np.asarray(np.abs(moved[..., :TOTALS]) @ _walk_rates(hidden_c))
 
 
-@dataclass(frozen=True, slots=True)
+def _walk_rates(hidden_c: float) -> Floats:
+    rates = np.zeros(TOTALS)
+    rates[Col.CHARGE_VAR], rates[Col.TRAVEL] = 1.0, WALK_PER_TRAVEL**2
+    rates[Col.TIME_S] = WALK_PER_HOUR**2 / SECONDS_PER_HOUR
+    rates[Col.ZERO_S] = hidden_c**2 * HIDDEN_LOAD_H / SECONDS_PER_HOUR
+    return rates
+
+
+@dataclass(frozen=True)
 class Count:
     """What has been learned of the count's error."""
 
@@ -100,6 +104,11 @@ class Count:
 
     def ahead(self, moved: Floats) -> tuple[Floats, Floats]:
         """The charge that has flowed over each of these changes in the totals, and its variance."""
-        exposed = exposure(moved)
-        variance = (exposed @ self.covariance * exposed).sum(axis=-1) + walk_var(moved, self.hidden_c)
-        return moved[..., Col.CHARGE] + exposed @ self.causes, variance
+        moved, (flowing, steady, walking) = moved[..., :TOTALS], self._forms
+        return moved.dot(flowing), np.vecdot(moved.dot(steady), moved) + np.abs(moved).dot(walking)
+
+    @cached_property
+    def _forms(self) -> tuple[Floats, Floats, Floats]:
+        """Over the totals, as every published state counts ahead."""
+        flowing = np.eye(TOTALS)[Col.CHARGE] + _EXPOSURE @ self.causes
+        return flowing, _EXPOSURE @ self.covariance @ _EXPOSURE.T, _walk_rates(self.hidden_c)

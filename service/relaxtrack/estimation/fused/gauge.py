@@ -114,7 +114,9 @@ class FusedGauge:
         reason = self._timing.why_not(rests_taken, charged, self._known.stepped, wanted_anyway)
         if reason == OK and self._known.standing.belief.status[0] in REFUSALS:
             reason = "misfit"
-        return PauseAdvice(reason == OK, reason)
+        return PauseAdvice(
+            reason == OK, reason, reason == "before_window" and self._timing.is_distant(rests_taken)
+        )
 
     def work(self) -> Estimate | None:
         if not self._due:
@@ -137,13 +139,13 @@ class FusedGauge:
     def belief(self) -> Belief:
         known = self._known
         standing, belief = known.standing, known.standing.belief
-        bled_h = known.memory.bled_h - standing.bled_h
+        bled_h = known.memory.bled_h if known.memory.bled else None
         soc, soc_std = standing.soc_after(self._moved(), self._count(), bled_h, known.balancer_c)
-        if "too_little_charge" in belief.status and self._published_s == -math.inf and not self._charging:
+        if self._published_s == -math.inf and not self._charging and "too_little_charge" in belief.status:
             belief = replace(
                 belief, status=tuple("no_estimate" if s == "too_little_charge" else s for s in belief.status)
             )
-        return replace(belief, soc=soc, soc_std=soc_std)
+        return belief.with_soc(soc, soc_std)
 
     def evidence(self) -> Evidence | None:
         trail, points = self._known.trail, self._known.memory.points()
@@ -173,8 +175,8 @@ class FusedGauge:
 
     def _moved(self) -> Floats:
         """The change in the count's totals since the latest fit."""
-        totals = np.array(self._blocks.meter.totals)
-        return np.zeros(TOTALS) if math.isnan(totals[0]) else totals - self._known.standing.totals
+        totals = self._blocks.meter.totals
+        return np.zeros(TOTALS) if math.isnan(totals[0]) else np.subtract(totals, self._known.standing.totals)
 
     def _count(self) -> Count:
         if (start := self._known.start) is not None:

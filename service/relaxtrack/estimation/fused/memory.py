@@ -98,7 +98,7 @@ class Points:
 
 class Memory:
     def __init__(self, cells: int) -> None:
-        self.bled_h, self._bled = np.zeros(cells), False
+        self.bled_h, self.bled = np.zeros(cells), False  # each cell's total, and whether any has one
         # `closed` is a view of the room's first rows, so that a point is added without a copy.
         self.closed = self._room = Points.none(cells)
         self._open: list[Block] = []
@@ -118,7 +118,7 @@ class Memory:
             self.bled_h = (
                 self.bled_h + block.balancing * min(time_s - self._time_s, POINT_S) / SECONDS_PER_HOUR
             )
-            self._bled = True
+            self.bled = True
         self._time_s = time_s
         if block.readings:
             if not self._open:
@@ -130,7 +130,7 @@ class Memory:
         return closes
 
     def restore(self, points: Points, bled_h: Floats) -> None:
-        self.bled_h, self._bled = bled_h, bool(bled_h.any() or points.bled_h.any())
+        self.bled_h, self.bled = bled_h, bool(bled_h.any() or points.bled_h.any())
         self._keep(points)
 
     def close(self) -> None:
@@ -142,7 +142,7 @@ class Memory:
 
     def points(self) -> Points:
         """With the one that is still being averaged."""
-        points = self.closed.in_room(len(self.closed) + bool(self._open), np.float64, self._bled)
+        points = self.closed.in_room(len(self.closed) + bool(self._open), np.float64, self.bled)
         if self._open:
             points.put(-1, *_average(self._open), self.bled_h)
         return points
@@ -162,12 +162,12 @@ class Memory:
         """In single precision, as they are most of a pack's memory."""
         count = len(points)
         rows = max(min(2 * count, count + SPARE_POINTS, POINTS + SPARE_POINTS), count + 1)
-        self._room = points.in_room(rows, np.float32, self._bled)
+        self._room = points.in_room(rows, np.float32, self.bled)
         self.closed = self._room[:count]
 
     def _append(self, drive: Floats, voltages_v: Floats, readings: float) -> None:
         row = len(self.closed)
-        if row == len(self._room) or self._bled > self._room.bled_h.flags.writeable:
+        if row == len(self._room) or self.bled > self._room.bled_h.flags.writeable:
             self._keep(self.closed)
         self._room.put(row, drive, voltages_v, readings, self.bled_h)
         self.closed = self._room[: row + 1]

@@ -1,6 +1,7 @@
 """What is believed of every cell as of the latest fit, and how that is carried on by counting."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -34,7 +35,7 @@ KNOWN_LEAK_STD = 0.004
 KNOWN_RESISTANCE_STD = 0.3
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Standing:
     belief: Belief
     totals: Floats  # the count's, at that moment
@@ -66,16 +67,27 @@ class Standing:
         return cls.of(Belief(soc, soc_std, soh, soh_std, ohm, ("no_estimate",) * cells), np.zeros(TOTALS))
 
     def soc_after(
-        self, moved: Floats, count: Count, bled_h: Floats, balancer_c: float
+        self, moved: Floats, count: Count, bled_h: Floats | None, balancer_c: float
     ) -> tuple[Floats, Floats]:
-        """SOC and its error after this change in the totals, with each cell bled for this long."""
-        charge, charge_var = count.ahead(moved)
-        lever = -charge / self.soh**2
-        leaked = self.leak_per_day * (moved[Col.TIME_S] / SECONDS_PER_DAY)
-        variance = self.belief.soc_std**2 + lever * (2 * self.cross + lever * self.soh_var)
-        variance += (charge_var + (balancer_c * bled_h) ** 2 + leaked**2 / 9) / self.soh**2
-        soc = self.belief.soc + (charge - leaked - self.bled_c * bled_h) / self.soh
-        return clip(soc, 0.0, 1.0), np.minimum(np.sqrt(np.maximum(variance, OWN_SOC_STD**2 / 9)), LOST_STD)
+        """SOC and its error after this change in the totals. `bled_h` is each cell's total, if any."""
+        charge, charge_var = map(float, count.ahead(moved))
+        days, (soc_terms, variance_terms) = moved.item(Col.TIME_S) / SECONDS_PER_DAY, self._terms
+        soc = np.dot((1.0, charge, days), soc_terms)
+        variance = np.dot((1.0, charge, charge * charge, charge_var, days * days), variance_terms)
+        if bled_h is not None:
+            hours = (bled_h - self.bled_h) / self.soh
+            soc -= self.bled_c * hours
+            variance += (balancer_c * hours) ** 2
+        return clip(soc, 0.0, 1.0), np.sqrt(clip(variance, OWN_SOC_STD**2 / 9, LOST_STD**2))
+
+    @cached_property
+    def _terms(self) -> tuple[Floats, Floats]:
+        per_charge, leak = 1 / self.soh, self.leak_per_day / self.soh
+        from_soh = -2 * self.cross * per_charge**2, self.soh_var * per_charge**4
+        return (
+            np.array([self.belief.soc, per_charge, -leak]),
+            np.array([self.belief.soc_std**2, *from_soh, per_charge**2, leak**2 / 9]),
+        )
 
     def forgetting(self, cells: Bools) -> "Standing":
         belief = self.belief

@@ -8,6 +8,8 @@ from relaxtrack.estimation.fused.model import USUAL_SOH, CellModel
 from relaxtrack.estimation.fused.planning import LATEST_PAUSE_SOC, MIN_RUN_SOC, plan_pauses
 from relaxtrack.estimation.types import OK, GaugeSettings
 
+DISTANT_SOC = 0.08  # the middle SOC moves by 0.02 with each point, and by a few times that with an early fit
+
 
 class PauseTiming:
     """For one charge."""
@@ -22,6 +24,9 @@ class PauseTiming:
             start_soc = max(round((self.middle_soc - charged / USUAL_SOH) * 20) / 20, 0.05)
             c_rate = 1.5 ** round(math.log(float(np.clip(c_rate, 0.03, 3.0)), 1.5))
             self.plan = plan_pauses(model, start_soc, c_rate, self._settings.rest_s)
+
+    def is_distant(self, rests_taken: int) -> bool:
+        return self.plan is not None and self.middle_soc < self.plan[rests_taken] - DISTANT_SOC
 
     def why_not(self, rests_taken: int, charged: float, stepped: bool, wanted_anyway: bool) -> str:
         """OK if now suits a pause. `charged` is since the last rest; `stepped` if resistances are known."""
