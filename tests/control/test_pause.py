@@ -54,7 +54,7 @@ def test_a_cells_figures_are_shown_only_in_a_phase_that_shows_them(monkeypatch):
     bench = Bench().run(300, 5)
     assert np.isfinite(bench.state.belief.soh).all()
     monkeypatch.setitem(cells.WORK, "track", Work.ASK)
-    assert np.isnan(bench.state.belief.soh).all()
+    assert np.isnan(Bench().run(300, 5).state.belief.soh).all()
 
 
 def test_an_input_that_a_cells_phase_does_not_take_raises():

@@ -12,7 +12,8 @@ class Knot:
 
 
 def test_old_garbage_waits_until_the_heap_has_grown_and_young_garbage_does_not(monkeypatch):
-    blocks, thresholds = [1000], gc.get_threshold()
+    blocks, thresholds, frozen = [1000], gc.get_threshold(), []
+    monkeypatch.setattr(gc, "freeze", lambda: frozen.append(True))
     monkeypatch.setattr(process, "_COLLECT_EVERY_S", 0)
     monkeypatch.setattr(sys, "getallocatedblocks", lambda: blocks[0])
 
@@ -27,9 +28,10 @@ def test_old_garbage_waits_until_the_heap_has_grown_and_young_garbage_does_not(m
         del knot
         await rounds()
         assert (old() is None, young() is None) == (False, True)
-        blocks[0] = 3000
+        blocks[0] += 200_000
         await rounds()
         assert old() is None
+        assert frozen == [True], "what survived is set aside, once"
         collector.cancel()
 
     try:

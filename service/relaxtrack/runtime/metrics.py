@@ -129,16 +129,16 @@ class Metrics:
         ProcessCollector(namespace="relaxtrack", registry=context.registry)
 
     async def render(self) -> bytes:
-        lines: defaultdict[str, list[bytes]] = defaultdict(list)
+        lines: defaultdict[str, bytearray] = defaultdict(bytearray)
         turn_ends_s = time.perf_counter() + TURN_S
         for _ in self._write(lines):
             if time.perf_counter() > turn_ends_s:
                 await asyncio.sleep(0)
                 turn_ends_s = time.perf_counter() + TURN_S
-        page = [b"".join([head.encode(), *lines[name]]) for name, head in _HEADS.items() if any(lines[name])]
+        page = [part for name, head in _HEADS.items() if lines[name] for part in (head.encode(), lines[name])]
         return b"".join([*page, generate_latest(self._context.registry)])
 
-    def _write(self, lines: defaultdict[str, list[bytes]]) -> Iterator[None]:
+    def _write(self, lines: defaultdict[str, bytearray]) -> Iterator[None]:
         """Yields wherever the event loop may have a turn."""
         room, left_out = self._context.config.metrics.max_cells, 0
         for pack in self._packs:
@@ -233,15 +233,15 @@ def _finding_points(belief: Belief) -> Iterator[Point]:
         yield "pack_next_step_info", _labels(text=belief.next_step), 1
 
 
-def _add(lines: defaultdict[str, list[bytes]], label: str, points: Iterable[Point]) -> None:
+def _add(lines: defaultdict[str, bytearray], label: str, points: Iterable[Point]) -> None:
     for name, more, value in points:
         if value is not None and math.isfinite(value):
             labels = f"{label},{more}" if label and more else label or more
             series = f"relaxtrack_{name}{{{labels}}}" if labels else f"relaxtrack_{name}"
-            lines[name].append(f"{series} {float(value):.15g}\n".encode(errors="replace"))
+            lines[name].extend(f"{series} {float(value):.15g}\n".encode(errors="replace"))
 
 
-def _add_cells(lines: defaultdict[str, list[bytes]], label: str, state: PackState) -> Iterator[None]:
+def _add_cells(lines: defaultdict[str, bytearray], label: str, state: PackState) -> Iterator[None]:
     belief = state.belief
     columns = {
         "cell_soc": belief.soc.tolist(),
@@ -256,7 +256,7 @@ def _add_cells(lines: defaultdict[str, list[bytes]], label: str, state: PackStat
     for name, values in columns.items():
         head = f'relaxtrack_{name}{{{label},cell="'
         text = [f'{head}{n}"}} {value:.6g}\n' for n, value in enumerate(values, 1) if math.isfinite(value)]
-        lines[name].append("".join(text).encode())
+        lines[name].extend("".join(text).encode())
         yield
     faults = enumerate(state.cell_faults, 1)
     _add(lines, label, (("cell_fault", _labels(cell=str(n), reason=why), 1) for n, why in faults if why))

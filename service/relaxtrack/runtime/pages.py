@@ -25,7 +25,6 @@ PICTURES_AT_MOST_EVERY_S = 3.0
 EVIDENCE_WAIT_S = 2.0
 HISTORY_VALUES = 20_000  # estimates times cells, read for the trend
 CACHED = 8
-_LISTED = ("time_s", "phase", "verdict", "summary", "findings", "next_step", "faults", "waiting_for")
 
 
 @dataclass(slots=True)
@@ -73,9 +72,7 @@ class Pages:
 
     async def _list(self, _: str | None) -> Reply:
         def listed() -> bytes:
-            states = self._states()
-            ranked = ((name, states[name]) for name in render.rank_packs(states))
-            return encode([{"id": name, **{key: state[key] for key in _LISTED}} for name, state in ranked])
+            return encode([{"id": pack.name, **pack.state} for pack in self._ranked()])
 
         return await self._shared("/api", lambda: self._made(listed, JSON))
 
@@ -96,11 +93,11 @@ class Pages:
         body = await asyncio.get_running_loop().run_in_executor(self._painter, make)
         return Reply(200, body.encode(errors="replace") if isinstance(body, str) else body, content_type)
 
-    def _states(self) -> dict[str, Json]:
-        return {name: _payload(pack) for name, pack in self._packs.items()}
+    def _ranked(self) -> list[render.Listed]:
+        return render.rank_packs((name, _payload(pack)) for name, pack in self._packs.items())
 
     def _packs_page(self) -> str:
-        return render.render_packs(self._states(), render.Live(self._notices()))
+        return render.render_packs(self._ranked(), render.Live(self._notices()))
 
     async def _pack_page(self, pack: Pack) -> Reply:
         pictures = await self._refresh_pictures(pack)

@@ -13,7 +13,7 @@ T = TypeVar("T")
 # The loop gives up the GIL at each system call, and would wait the default 5 ms to get it back from the sums.
 _SWITCH_INTERVAL_S = 0.0005
 _KEPT_HEAP_BYTES = 4 * 2**20
-_COLLECT_EVERY_S, _HEAP_GROWTH = 2.0, 2.5
+_COLLECT_EVERY_S, _HEAP_GROWTH_BLOCKS = 2.0, 100_000
 _OPEN_FILES = 16_384  # each pack holds a lock file
 
 
@@ -38,16 +38,19 @@ def run_until_signalled(job: Callable[[asyncio.Event], Awaitable[T]]) -> T:
 async def _collect_garbage() -> None:
     """A full collection stops a fleet's loop for 0.2 s, and Python starts one on mere turnover of objects.
 
-    Here it waits for the heap to grow. The young objects are taken often, so that they are always few.
+    Here it waits for the heap to grow, and growth that proves to be no garbage is not looked at again.
+    The young objects are taken often, so that they are always few.
     """
     young, middle, _ = gc.get_threshold()
     gc.set_threshold(young, middle, 2**30)
-    least = sys.getallocatedblocks()
+    most = sys.getallocatedblocks() + _HEAP_GROWTH_BLOCKS
     while True:
         await asyncio.sleep(_COLLECT_EVERY_S)
-        grown = (blocks := sys.getallocatedblocks()) > _HEAP_GROWTH * least
+        grown = sys.getallocatedblocks() > most
         gc.collect(2 if grown else 1)
-        least = sys.getallocatedblocks() if grown else min(least, blocks)
+        if grown and (blocks := sys.getallocatedblocks()) > most - _HEAP_GROWTH_BLOCKS // 2:
+            gc.freeze()
+            most = blocks + _HEAP_GROWTH_BLOCKS
 
 
 def _keep_freed_memory() -> None:

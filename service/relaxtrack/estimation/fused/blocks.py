@@ -5,6 +5,7 @@ from bisect import bisect_left
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import count
+from typing import Any
 
 import numpy as np
 
@@ -22,7 +23,7 @@ _FIRST = np.zeros(1, dtype=np.intp)
 @dataclass(slots=True)  # not frozen, like Sample
 class Block:
     drive: Floats  # the mean of each Col
-    values: list[float]  # the same, for sums on single numbers
+    values: Any  # a memoryview of the same, which is quicker for sums on single numbers
     voltages_v: Floats  # NaN where a cell had no reading
     readings: float  # per cell
     balancing: Bools | None
@@ -87,7 +88,7 @@ class BlockBuilder:
             _table(drives), np.array([s.voltages_v for s in samples])
         )
         drive[_TEMPERATURE_C] = _mean_temperature_c(samples[-1].temperatures_c)
-        values, meter = drive.tolist(), self._drive.meter
+        values, meter = drive.data, self._drive.meter
         meter.strongest_c = max(meter.strongest_c, abs(values[_C_RATE]))
         flags = [s.balancing for s in samples if s.balancing is not None]
         return Block(drive, values, voltages_v, readings, np.any(flags, axis=0) if flags else None)
@@ -125,7 +126,7 @@ class _BlockedRun:
         """From this opening to the next. Thousands made beforehand would keep the garbage collector busy."""
         drive, flags = self._means[number], self._flags.get(number)
         return Block(
-            drive, drive.tolist(), self._means_v[number], self._readings[number], flags, self._leaps_v[number]
+            drive, drive.data, self._means_v[number], self._readings[number], flags, self._leaps_v[number]
         )
 
     def meter(self) -> Meter:

@@ -10,13 +10,13 @@ import numpy as np
 from relaxtrack.estimation.arrays import clip, median_of_known
 from relaxtrack.estimation.fused.curve import Curve
 from relaxtrack.estimation.fused.generic import step_soc
-from relaxtrack.estimation.fused.memory import Points
 from relaxtrack.estimation.fused.model import (
     SOC_GRID,
     CellModel,
     curve_at,
     smooth_along_soc,
 )
+from relaxtrack.estimation.fused.points import Points
 from relaxtrack.estimation.types import Bools, Floats
 
 USUAL_SOH_STD = 0.025  # sound cells of one age lie within 3 to 5 points of their median

@@ -14,8 +14,8 @@ from relaxtrack.estimation.fused.count import Count, CountPrior
 from relaxtrack.estimation.fused.curve import Learned, learn
 from relaxtrack.estimation.fused.differences import Differences, Reference, reference_v
 from relaxtrack.estimation.fused.error_model import Sensors, allow_for_late_start
-from relaxtrack.estimation.fused.memory import Points
 from relaxtrack.estimation.fused.placement import Placement
+from relaxtrack.estimation.fused.points import Points
 from relaxtrack.estimation.fused.tracks import counted_track, is_alike, learned_track, with_scouts
 from relaxtrack.estimation.types import Bools, Floats
 

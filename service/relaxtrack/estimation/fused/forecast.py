@@ -12,8 +12,8 @@ from relaxtrack.estimation.fused.drives import REST_C, Col
 from relaxtrack.estimation.fused.dynamics import SECONDS_PER_DAY
 from relaxtrack.estimation.fused.error_model import Sensors
 from relaxtrack.estimation.fused.fit import StringFit
-from relaxtrack.estimation.fused.memory import Points
 from relaxtrack.estimation.fused.model import SOC_GRID
+from relaxtrack.estimation.fused.points import Points
 from relaxtrack.estimation.fused.usual import Weighed
 from relaxtrack.estimation.types import Floats
 

@@ -18,7 +18,8 @@ from relaxtrack.estimation.fused.dynamics import SECONDS_PER_DAY
 from relaxtrack.estimation.fused.error_model import Sensors
 from relaxtrack.estimation.fused.fit import Setting, Start, StringFit, fit
 from relaxtrack.estimation.fused.forecast import Forecast
-from relaxtrack.estimation.fused.memory import POINTS, Memory, Points
+from relaxtrack.estimation.fused.memory import POINTS, Memory
+from relaxtrack.estimation.fused.points import Points
 from relaxtrack.estimation.fused.standing import HealthHistory, Standing, assess, own_differences
 from relaxtrack.estimation.fused.trail import Trail
 from relaxtrack.estimation.types import Bools, Floats
@@ -49,10 +50,10 @@ def is_brief(travel: float, time_s: float) -> bool:
     return travel < YOUNG_TRAVEL and time_s < YOUNG_S
 
 
-def is_young(points: Points) -> bool:
-    """Whether these are the first readings, of which none has yet had to make room."""
-    span = points.drives[-1] - points.drives[0]
-    return bool(len(points) < POINTS and is_brief(span[Col.TRAVEL], span[Col.TIME_S]))
+def is_young(totals: Floats) -> bool:
+    """Whether these are of the first points, of which none has yet had to make room."""
+    span = totals[-1] - totals[0]
+    return bool(len(totals) < POINTS and is_brief(span[Col.TRAVEL], span[Col.TIME_S]))
 
 
 class Knowledge:
@@ -90,7 +91,7 @@ class Knowledge:
             return
         if self._pack_has_changed(points, sensors):
             points = self.memory.points()
-        if is_young(points) and self.start is not None and self.start.time_s >= points.time_s[0]:
+        if is_young(points.drives) and self.start is not None and self.start.time_s >= points.time_s[0]:
             self.start = None  # so that the answer does not depend on when the earlier fits fell
         prior = CountPrior.of(meter, self.capacity_ah, self.rest_c)
         since_s = fill(self.changes.since_s[:-1], -np.inf)
@@ -193,7 +194,7 @@ class Knowledge:
         )
         cells = None
         if found.differences is not None and not found.placement.misfit:
-            said = () if is_young(points) else self.standing.belief.findings
+            said = () if is_young(points.drives) else self.standing.belief.findings
             before = Measured(recent[:-1], changes.soh_std[:-1])
             cells = symptoms.cell_symptoms(found, own, standing, self.capacity_ah, before, said)
         belief = replace(

@@ -5,21 +5,21 @@ there are too many, those most like another are dropped, so a rare deep discharg
 """
 
 import math
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
 from relaxtrack.estimation.arrays import fill, median_of_known
 from relaxtrack.estimation.fused.blocks import TYPICAL_V_PER_C, Block, average
 from relaxtrack.estimation.fused.drives import RESPONSE_COLS, Col
-from relaxtrack.estimation.fused.dynamics import RESPONSES, SECONDS_PER_DAY, SECONDS_PER_HOUR
-from relaxtrack.estimation.types import Bools, Floats, Ints
+from relaxtrack.estimation.fused.dynamics import RESPONSES, SECONDS_PER_HOUR
+from relaxtrack.estimation.fused.points import Points, Shelf, age_days
+from relaxtrack.estimation.types import Bools, Floats
 
 POINTS, SPARE_POINTS = 300, 40  # the fit's work grows with the cube of their sum
 PROTECTED_POINTS = 16  # the latest ones, on which the present SOC rests
 OPEN_BLOCKS = 12  # kept apart, at most: an hour of rest has ten times as many
-HORIZON_DAYS = 90.0  # by then the cells have aged. A full cycle counts as a day.
+HORIZON_DAYS = 90.0  # by then the cells have aged
 
 # What ends a point.
 POINT_CHARGE, POINT_S, POINT_V = 0.015, 3600.0, 0.03
@@ -36,71 +36,10 @@ _TIME_S, _TRAVEL, _CHARGE_VAR = int(Col.TIME_S), int(Col.TRAVEL), int(Col.CHARGE
 _SINCE_START_S, _JITTER_C2, _C_RATE = int(Col.SINCE_START_S), int(Col.JITTER_C2), int(Col.C_RATE)
 
 
-@dataclass(frozen=True, slots=True)
-class Points:
-    """In order of time."""
-
-    drives: Floats  # (points, Col)
-    voltages_v: Floats  # (points, cells), NaN where a cell was not read
-    readings: Floats  # behind each voltage
-    bled_h: Floats  # (points, cells): for how long each cell has been flagged as balancing
-
-    def __len__(self) -> int:
-        return len(self.readings)
-
-    def __getitem__(self, rows: Bools | Ints | slice) -> "Points":
-        return Points(self.drives[rows], self.voltages_v[rows], self.readings[rows], self.bled_h[rows])
-
-    def __add__(self, later: "Points") -> "Points":
-        return Points(
-            np.concatenate((self.drives, later.drives)),
-            np.concatenate((self.voltages_v, later.voltages_v)),
-            np.concatenate((self.readings, later.readings)),
-            np.concatenate((self.bled_h, later.bled_h)),
-        )
-
-    @classmethod
-    def none(cls, cells: int) -> "Points":
-        return cls(np.zeros((0, RESPONSE_COLS.stop)), np.zeros((0, cells)), np.zeros(0), np.zeros((0, cells)))
-
-    @property
-    def time_s(self) -> Floats:
-        return self.drives[:, Col.TIME_S]
-
-    @property
-    def age_days(self) -> Floats:
-        before = self.drives[-1] - self.drives
-        return np.asarray(before[:, Col.TIME_S] / SECONDS_PER_DAY + before[:, Col.TRAVEL] / 2)
-
-    def in_room(self, rows: int, kind: type, bled: bool) -> "Points":
-        """Copied to the first of so many rows, with the arrays over cells of this kind.
-
-        Unless `bled`, no cell has been, and the hours take no memory and cannot be written to.
-        """
-        shape = rows, self.voltages_v.shape[1]
-        bled_h: Floats = np.zeros(shape, kind) if bled else np.broadcast_to(kind(0), shape)
-        room = Points(np.zeros((rows, RESPONSE_COLS.stop)), np.zeros(shape, kind), np.zeros(rows), bled_h)
-        room.put(slice(len(self)), self.drives, self.voltages_v, self.readings, self.bled_h)
-        return room
-
-    def put(
-        self, rows: int | slice, drives: Floats, voltages_v: Floats, readings: Any, bled_h: Floats
-    ) -> None:
-        self.drives[rows], self.voltages_v[rows], self.readings[rows] = drives, voltages_v, readings
-        if self.bled_h.flags.writeable:
-            self.bled_h[rows] = bled_h
-
-    def without(self, unwanted: Bools) -> "Points":
-        """Blanks these readings, given by point and cell. Points with none left go."""
-        voltages_v = np.where(unwanted, np.nan, self.voltages_v)
-        return replace(self, voltages_v=voltages_v)[np.flatnonzero(~np.isnan(voltages_v).all(axis=1))]
-
-
 class Memory:
     def __init__(self, cells: int) -> None:
         self.bled_h, self.bled = np.zeros(cells), False  # each cell's total, and whether any has one
-        # `closed` is a view of the room's first rows, so that a point is added without a copy.
-        self.closed = self._room = Points.none(cells)
+        self.closed = Shelf(Points.none(cells), 0)
         self._open: list[Block] = []
         self._steps = SAVED_STEPS
         self._time_s = math.nan
@@ -125,7 +64,7 @@ class Memory:
                 self._risen_v, self._size_c = 0.0, max(*map(abs, block.values[RESPONSE_COLS]), 0.05)
             elif len(self._open) == OPEN_BLOCKS:
                 drive, mean_v, readings = _average(self._open[1:])
-                self._open[1:] = [Block(drive, [], mean_v, readings, None)]
+                self._open[1:] = [Block(drive, drive.data, mean_v, readings, None)]
             self._open.append(block)
         return closes
 
@@ -135,42 +74,35 @@ class Memory:
 
     def close(self) -> None:
         if self._open:
-            self._append(*_average(self._open))
+            if len(self.closed) == self.closed.rows:
+                self._keep(self.closed.points())
+            self.closed.add(self._open_point())
             self._open = []
         if len(self.closed) >= POINTS + SPARE_POINTS:
-            self._keep(self.closed[_most_unlike(self.closed, POINTS)])
+            points = self.closed.points()
+            self._keep(points[_most_unlike(points, POINTS)])
 
     def points(self) -> Points:
         """With the one that is still being averaged."""
-        points = self.closed.in_room(len(self.closed) + bool(self._open), np.float64, self.bled)
-        if self._open:
-            points.put(-1, *_average(self._open), self.bled_h)
-        return points
+        return self.closed.points() + self._open_point() if self._open else self.closed.points()
 
-    def expire(self) -> bool:
-        """Drops what is past the horizon. Returns whether there was any."""
-        if not len(self.closed) or (age_days := self.closed.age_days)[0] <= HORIZON_DAYS:
-            return False
-        self._keep(self.closed[age_days <= 0.9 * HORIZON_DAYS])
-        return True
+    def expire(self) -> None:
+        """Drops what is past the horizon."""
+        if len(self.closed) and (days := age_days(self.closed.totals))[0] > HORIZON_DAYS:
+            self._keep(self.closed.points()[days <= 0.9 * HORIZON_DAYS])
 
     def forget(self, cells: Bools, until_s: float = np.inf) -> None:
         self.close()
-        self._keep(self.closed.without((self.closed.time_s < until_s)[:, None] & cells))
+        points = self.closed.points()
+        self._keep(points.without((points.time_s < until_s)[:, None] & cells))
 
     def _keep(self, points: Points) -> None:
-        """In single precision, as they are most of a pack's memory."""
-        count = len(points)
-        rows = max(min(2 * count, count + SPARE_POINTS, POINTS + SPARE_POINTS), count + 1)
-        self._room = points.in_room(rows, np.float32, self.bled)
-        self.closed = self._room[:count]
+        spare = min(len(points), SPARE_POINTS, POINTS + SPARE_POINTS - len(points))
+        self.closed = Shelf(points, len(points) + max(spare, 1))
 
-    def _append(self, drive: Floats, voltages_v: Floats, readings: float) -> None:
-        row = len(self.closed)
-        if row == len(self._room) or self.bled > self._room.bled_h.flags.writeable:
-            self._keep(self.closed)
-        self._room.put(row, drive, voltages_v, readings, self.bled_h)
-        self.closed = self._room[: row + 1]
+    def _open_point(self) -> Points:
+        drive, mean_v, readings = _average(self._open)
+        return Points(drive[None], mean_v[None], np.array([readings]), self.bled_h[None])
 
     def _is_new_point(self, block: Block) -> bool:
         first, drive = self._open[0].values, block.values
@@ -192,11 +124,10 @@ class Memory:
         if math.isnan(self._risen_v):  # they have no cell in common
             self._risen_v = math.inf
             return False
-        return self._risen_v > POINT_V + 3 * TYPICAL_V_PER_C * abs(
-            block.values[_C_RATE] - first.values[_C_RATE]
-        )
+        step_c: float = abs(block.values[_C_RATE] - first.values[_C_RATE])
+        return self._risen_v > POINT_V + 3 * TYPICAL_V_PER_C * step_c
 
-    def _has_stepped(self, first: list[float], drive: list[float]) -> bool:
+    def _has_stepped(self, first: Sequence[float], drive: Sequence[float]) -> bool:
         """Whether the responses have changed by more than the current's own ripple explains."""
         moved_c = math.dist(drive[RESPONSE_COLS], first[RESPONSE_COLS])
         moved_c2 = moved_c * moved_c / RESPONSES
@@ -235,7 +166,7 @@ def _most_unlike(points: Points, count: int) -> Bools:
     level_v = median_of_known(points.voltages_v) - TYPICAL_V_PER_C * drives[:, Col.C_RATE]
     places = likeness(drives, drives[:, Col.CHARGE], fill(level_v))
     # Recent days are told apart, and old weeks are not.
-    places = np.column_stack([places, np.log1p(points.age_days / 2) / UNLIKE_LOG_AGE])
+    places = np.column_stack([places, np.log1p(age_days(drives) / 2) / UNLIKE_LOG_AGE])
     places -= places.mean(axis=0)
     squares = (places**2).sum(axis=1)
     # Each row is the squared distance to every point, less the row's own square.

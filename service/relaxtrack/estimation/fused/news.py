@@ -2,8 +2,6 @@
 
 import math
 
-import numpy as np
-
 from relaxtrack.estimation.fused.count import Count
 from relaxtrack.estimation.fused.drives import TOTALS, Col
 from relaxtrack.estimation.fused.knowledge import Knowledge, is_young
@@ -36,7 +34,7 @@ class News:
         moved, now = drive[:TOTALS] - known.standing.totals, (drive[Col.TIME_S], drive[Col.TRAVEL])
         if self._enough(known, moved):
             return True
-        gap = drive[Col.CHARGE_VAR] - known.memory.closed.drives[-1, Col.CHARGE_VAR] > NEWS_COUNT_STD**2
+        gap = drive[Col.CHARGE_VAR] - known.memory.closed.totals[-1, Col.CHARGE_VAR] > NEWS_COUNT_STD**2
         if not gap and now[0] < self._looked[0] + LOOK_S and now[1] < self._looked[1] + LOOK_TRAVEL:
             return False
         self._looked = now
@@ -44,15 +42,15 @@ class News:
             gap
             or moved[Col.TIME_S] > RIPE_S
             or moved[Col.TRAVEL] > RIPE_TRAVEL
-            or is_young(known.memory.closed)
+            or is_young(known.memory.closed.totals)
         )
         return bool(ripe and _unsure(moved, count)) or self._look(known, now[0], bool(ripe))
 
     def _enough(self, known: Knowledge, moved: Floats) -> bool:
         closed = known.memory.closed
-        before = known.standing.totals - (closed.drives[0, :TOTALS] if len(closed) else 0.0)
+        before = known.standing.totals - (closed.totals[0] if len(closed) else 0.0)
         travel = min(max(NEWS_TRAVEL * before[Col.TRAVEL], NEWS_TRAVEL_LIMITS[0]), NEWS_TRAVEL_LIMITS[1])
-        if len(closed) and is_young(closed) and len(known.standing.soh) <= CHEAP_CELLS:
+        if len(closed) and is_young(closed.totals) and len(known.standing.soh) <= CHEAP_CELLS:
             travel = min(travel, YOUNG_NEWS_TRAVEL)
         time_s = min(max(NEWS_TIME * before[Col.TIME_S], NEWS_TIME_LIMITS_S[0]), NEWS_TIME_LIMITS_S[1])
         return bool(moved[Col.TRAVEL] >= travel or moved[Col.TIME_S] >= time_s)
@@ -60,7 +58,8 @@ class News:
     def _look(self, known: Knowledge, time_s: float, ripe: bool) -> bool:
         closed, expected = known.memory.closed, known.expected
         assert expected is not None
-        new = closed[int(np.searchsorted(closed.time_s, expected.drive[Col.TIME_S], "right")) :]
+        fitted = closed.totals[:, Col.TIME_S].searchsorted(expected.drive[Col.TIME_S], "right")
+        new = closed.points(int(fitted))
         if not len(new):
             return False
         if ripe and expected.has_more_to_show(new):

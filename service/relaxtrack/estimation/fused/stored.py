@@ -15,7 +15,7 @@ from relaxtrack.estimation.fused.drives import RESPONSE_COLS, TOTALS, Meter
 from relaxtrack.estimation.fused.fit import Start
 from relaxtrack.estimation.fused.history import Remembered
 from relaxtrack.estimation.fused.knowledge import ChangeLog, Knowledge
-from relaxtrack.estimation.fused.memory import Points
+from relaxtrack.estimation.fused.points import Points
 from relaxtrack.estimation.fused.standing import HealthHistory, Standing
 from relaxtrack.estimation.types import COMPARED, Belief, Finding, Floats, from_json, to_json
 

@@ -10,7 +10,7 @@ from relaxtrack.estimation.fused.curve import Learned
 from relaxtrack.estimation.fused.differences import Differences, Own, Reference
 from relaxtrack.estimation.fused.drives import RESPONSE_COLS, REST_C, Col, resting_drives
 from relaxtrack.estimation.fused.error_model import Track, stepped
-from relaxtrack.estimation.fused.memory import Points
+from relaxtrack.estimation.fused.points import Points
 from relaxtrack.estimation.types import Floats, Ints
 
 LEAST_SPAN = 0.03  # of SOC: over less, the pack has hardly moved

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from relaxtrack.estimation.fused.drives import Col
 from relaxtrack.estimation.fused.fit import StringFit
-from relaxtrack.estimation.fused.memory import Points
+from relaxtrack.estimation.fused.points import Points
 from relaxtrack.estimation.types import Evidence, Floats
 
 TELLING_SLOPE_V = 0.25
@@ -31,7 +31,7 @@ class Trail:
             own = differences.leads + differences.residuals_v / differences.slopes_v * np.float32(placed.soh)
             np.copyto(leads, own, "same_kind", where=differences.slopes_v > TELLING_SLOPE_V)
         soc = placed.soc + (charge - charge[-1]) / placed.soh
-        return cls(found.reference.points.time_s.copy(), soc, placed.soh, leads.T)
+        return cls(found.learned.count.time_s, soc, placed.soh, leads.T)
 
     def evidence(self, points: Points, now_s: float, capacity_ah: float) -> Evidence:
         """Of the points remembered now. Those since the fit are placed by counting, and have no lead."""

@@ -2,10 +2,10 @@
 
 import functools
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from importlib.metadata import version
-from typing import Any
+from typing import Any, NamedTuple
 
 import jinja2
 import numpy as np
@@ -22,6 +22,7 @@ from relaxtrack.wire import wording
 MAX_LIVE_ROWS = 512  # a browser would spend its time on more; the charts and the report show every cell
 MAX_PICTURES = 12
 GUESSED_CHARGE = 0.15  # with a wider interval, the pack's charge is called a guess
+LISTED = ("time_s", "phase", "verdict", "summary", "findings", "next_step", "faults", "waiting_for")
 _VERDICT_ORDER = ("act", "watch", "unknown", "ok")
 
 
@@ -93,20 +94,27 @@ def render_pack(
     )
 
 
-def rank_packs(states: dict[str, Json]) -> list[str]:
+class Listed(NamedTuple):
+    """One pack in a list of them."""
+
+    name: str
+    state: Json  # without its cells, as a fleet's would take megabytes
+    weakest: Json
+
+
+def rank_packs(states: Iterable[tuple[str, Json]]) -> list[Listed]:
     """By verdict, then by how far the weakest cell lies behind its pack, then by its health."""
 
-    def rank(name: str) -> tuple[int, float, float]:
-        weakest = _weakest(states[name])
-        level = _VERDICT_ORDER.index(states[name]["verdict"]["level"])
-        return level, weakest.get("soh_vs_pack") or 0.0, weakest.get("soh") or 0.0
+    def rank(pack: Listed) -> tuple[int, float, float]:
+        level = _VERDICT_ORDER.index(pack.state["verdict"]["level"])
+        return level, pack.weakest.get("soh_vs_pack") or 0.0, pack.weakest.get("soh") or 0.0
 
-    return sorted(states, key=rank)
+    packs = (Listed(name, {key: state[key] for key in LISTED}, _weakest(state)) for name, state in states)
+    return sorted(packs, key=rank)
 
 
-def render_packs(states: dict[str, Json], live: Live) -> str:
-    packs = [(name, states[name], _weakest(states[name])) for name in rank_packs(states)]
-    levels = Counter(state["verdict"]["level"] for state in states.values())
+def render_packs(packs: list[Listed], live: Live) -> str:
+    levels = Counter(pack.state["verdict"]["level"] for pack in packs)
     return _render("packs.html", live=live, packs=packs, levels=levels)
 
 
