@@ -16,26 +16,27 @@ from relaxtrack.estimation.gauges import make_gauge
 from relaxtrack.estimation.paper.window import find_windows
 from relaxtrack.estimation.types import OK, GaugeSettings, Method
 from relaxtrack.lab.simulation.rig import record
+from relaxtrack.runtime.process import keep_freed_memory
 from relaxtrack.storage.profiles import save_profile
 
 BATCH = 8000
 RUN_UP_SOC = 0.2  # charged before the first pause
 TARGETS: dict[Method, int] = {"single": 10_000, "dr": 10_000, "fused": 300}
 API_TARGET = 10
-REPEATS = 3  # the middle one is reported
-FILTERED_CELLS = 5
+REPEATS = 5  # the middle one is reported
+FILTERED_CELLS = 3
 
 
 async def methods() -> AsyncIterator[Row]:
     pause_soc = find_windows(profile().surface)[-1].best_soc
     frames = list(paused_charge(new_plant(BATCH, pause_soc - RUN_UP_SOC), CHARGE_C, pause_soc))
-    ukf_s, steps = _filter(
-        list(paused_charge(new_plant(FILTERED_CELLS, pause_soc - RUN_UP_SOC), CHARGE_C, pause_soc))
-    )
-    following_s = ukf_s / steps * len(frames)
+    few = list(paused_charge(new_plant(FILTERED_CELLS, pause_soc - RUN_UP_SOC), CHARGE_C, pause_soc))
+    keep_freed_memory()  # as the service does
     for method, target in TARGETS.items():
-        runs = [_run(method, frames) for _ in range(REPEATS)]
-        estimate_s, whole_s, good = (sorted(column)[REPEATS // 2] for column in zip(*runs, strict=True))
+        # In turn, as the machine's speed drifts.
+        runs = [(*_run(method, frames), *_filter(few)) for _ in range(REPEATS)]
+        estimate_s, whole_s, good, ukf_s, steps = map(statistics.median, zip(*runs, strict=True))
+        following_s = ukf_s / steps * len(frames)
         what = f"`{method}`, one estimate ({good:.0%} get a figure)"
         yield at_least(what, _a_cell(estimate_s), f"UKF {1e3 * ukf_s:.0f} ms", ukf_s / estimate_s, target)
         what = f"`{method}`, all {len(frames):,} readings"

@@ -55,11 +55,11 @@ def pack_state(known, summary=None, **more):
 
 def exposition(state, labels='pack="shed"'):
     """The state's series, as /metrics has them."""
-    lines = defaultdict(list)
+    lines = defaultdict(bytearray)
     metrics._add(lines, labels, metrics._state_points(state))
     list(metrics._add_cells(lines, labels, state))
     assert set(lines) <= set(metrics.GAUGES)
-    return b"".join(b"".join(each) for each in lines.values()).decode()
+    return b"".join(lines.values()).decode()
 
 
 def evidence(cells=3):

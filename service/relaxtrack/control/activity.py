@@ -20,6 +20,7 @@ DISCHARGE_S, DISCHARGE_SOC = 60.0, 0.005  # either ends a charge, except in a br
 REGENERATION_S = 30.0  # so soon after a load, a charge must last this long to be one
 SETTLE_S = 60.0
 START_NUDGE_S = 5e-4
+EARLY_SHARE = 0.25  # of a rest: the most by which it is ended early
 
 
 class Rest(Enum):
@@ -113,7 +114,9 @@ class Activity:
 
     def quiet_until(self, times_s: list[float], start: int, stop: int) -> int:
         """Of rows that are labelled like the latest sample, the first at which anything may be decided."""
-        if self.rest is RUNNING or (self.rest is USED and not (self._interrupted or self.flow is REST)):
+        if self.rest is RUNNING:
+            return bisect_left(times_s, self.charged_s + (1 - EARLY_SHARE) * self._rest_s - 1e-3, start, stop)
+        if self.rest is USED and not (self._interrupted or self.flow is REST):
             return start
         if self.rest is NONE and self.flow is not REST:
             return stop if self.in_charge == (self.flow is CHARGE) else start
@@ -126,6 +129,7 @@ class Activity:
         times_s, currents_a = samples.time_s, samples.current_a
         self.time_s, self.current_a = times_s[stop - 1], currents_a[stop - 1]
         self.step_s = self.time_s - times_s[stop - 2]
+        self._cells.count_readings(samples.voltages_v[start:stop])
         if self.rest is NONE and self.flow is LOAD:
             self._loaded_s = self.time_s
         elif self.rest is NONE and self.flow is CHARGE:
@@ -187,7 +191,7 @@ class Activity:
 
     def _follow_rest(self) -> None:
         # Rather a sample early than a sample late: two rests must fit the budget.
-        early_s = min(0.25 * self._rest_s, max(self.step_s / 2, self.step_s - 0.02 * self._rest_s))
+        early_s = min(EARLY_SHARE * self._rest_s, max(self.step_s / 2, self.step_s - 0.02 * self._rest_s))
         if self.time_s - self.charged_s >= self._rest_s - early_s and self._cells.have_readings(
             self.readings_wanted
         ):

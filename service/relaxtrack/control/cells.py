@@ -6,7 +6,7 @@ from functools import cache, partial
 import numpy as np
 
 from relaxtrack.control.feed import GaugeFeed
-from relaxtrack.estimation.types import Bools, Sample
+from relaxtrack.estimation.types import Bools, Floats, Sample
 
 
 class Work(Flag):
@@ -96,8 +96,13 @@ class CellMachines:
 
     def observe(self, sample: Sample, sender_s: float) -> None:
         if self._counted is not None:
-            self._readings += np.isfinite(sample.voltages_v) & self._counted
+            self.count_readings(sample.voltages_v[None])
         self._feed.observe(sample, sender_s)
+
+    def count_readings(self, voltages_v: Floats) -> None:
+        """(rows, cells), towards the running rest."""
+        if self._counted is not None:
+            self._readings += np.add.reduce(np.isfinite(voltages_v) & self._counted)
 
     def begin_charge(self) -> None:
         self.measured[:], self.any_measured, self._settled = False, False, None

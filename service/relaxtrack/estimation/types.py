@@ -4,7 +4,7 @@ import math
 import operator
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
-from typing import Any, Literal, Protocol, TypeAlias
+from typing import Any, Literal, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -177,8 +177,7 @@ _BESIDE_SOC = operator.attrgetter(*(each.name for each in fields(Belief)[2:]))
 COMPARED = ("soh_vs_pack", "soh_vs_pack_std", "self_discharge_per_day", "self_discharge_per_day_std")
 
 
-@dataclass(frozen=True, slots=True)
-class PauseAdvice:
+class PauseAdvice(NamedTuple):
     wanted: bool
     reason: str  # why not, as a snake_case word; OK when wanted
     distant: bool = False  # nor will it be for many samples

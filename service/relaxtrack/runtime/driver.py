@@ -181,14 +181,11 @@ class Driver:
         if self.store.needs_snapshot:
             await self._note_snapshot()
             self.store.write_soon()
-        elif self.store.retry_due:
+        elif self.store.retry_due or self.store.needs_write:
             self.store.write_soon()
 
     async def save(self, estimates: Sequence[Estimate] = ()) -> None:
-        await self._note_snapshot()
-        for estimate in estimates:
-            rest = rest_payload(estimate.rest) if estimate.rest else None
-            self.store.note_estimate(estimate_payload(estimate), rest, publish=self.speaks)
+        await self._note_snapshot(estimates)
         if self.store.ok:  # a disk that hangs must not hold up every estimate
             await self.store.write()
         else:
@@ -198,11 +195,15 @@ class Driver:
         known = [soc for soc in self.state.belief.soc.tolist() if soc == soc]
         return sum(known) / len(known) if known else 0.0
 
-    async def _note_snapshot(self) -> None:
-        def take() -> tuple[Json, Json]:
-            return self._engine.snapshot(), state_payload(self._engine.state())
+    async def _note_snapshot(self, estimates: Sequence[Estimate] = ()) -> None:
+        def take() -> tuple[Json, Json, list[tuple[Json, Json | None]]]:
+            payloads = [(estimate_payload(e), rest_payload(e.rest) if e.rest else None) for e in estimates]
+            return self._engine.snapshot(), state_payload(self._engine.state()), payloads
 
-        self.store.note_snapshot(*await self._in_thread(take, urgent=True))
+        snapshot, state, payloads = await self._in_thread(take, urgent=True)
+        self.store.note_snapshot(snapshot, state)
+        for payload, rest in payloads:
+            self.store.note_estimate(payload, rest, publish=self.speaks)
         self._saved_s, self._saved_phase = self._context.steady(), self.state.phase
         self._saved_soc, self._unsaved = self._mean_soc(), False
 
@@ -268,6 +269,7 @@ class Driver:
                 await self.save(estimates)
                 self.estimates_kept += len(estimates)
                 self.publisher.estimates()
+                await asyncio.sleep(0)  # for a long string, this and the state are each several turns' work
             if show and (changed or estimates):
                 self.publish_state()
             if self._engine.work_due:

@@ -30,6 +30,7 @@ from relaxtrack.wire.wording import explain_status, explain_waiting
 
 Point: TypeAlias = tuple[str, str, float | None]  # the name, further labels and the value
 
+_CELLS_AT_ONCE = 1000
 _PHASE_CODES = {phase: code for code, phase in enumerate(PHASES)}
 
 GAUGES = {
@@ -255,9 +256,11 @@ def _add_cells(lines: defaultdict[str, bytearray], label: str, state: PackState)
     }
     for name, values in columns.items():
         head = f'relaxtrack_{name}{{{label},cell="'
-        text = [f'{head}{n}"}} {value:.6g}\n' for n, value in enumerate(values, 1) if math.isfinite(value)]
-        lines[name].extend("".join(text).encode())
-        yield
+        for start in range(0, len(values), _CELLS_AT_ONCE):
+            some = enumerate(values[start : start + _CELLS_AT_ONCE], start + 1)
+            text = [f'{head}{n}"}} {value:.6g}\n' for n, value in some if math.isfinite(value)]
+            lines[name].extend("".join(text).encode())
+            yield
     faults = enumerate(state.cell_faults, 1)
     _add(lines, label, (("cell_fault", _labels(cell=str(n), reason=why), 1) for n, why in faults if why))
 

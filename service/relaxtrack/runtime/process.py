@@ -30,7 +30,7 @@ def run_until_signalled(job: Callable[[asyncio.Event], Awaitable[T]]) -> T:
             collector.cancel()
 
     sys.setswitchinterval(_SWITCH_INTERVAL_S)
-    _keep_freed_memory()
+    keep_freed_memory()
     with asyncio.Runner(loop_factory=_new_loop) as runner:
         return runner.run(main())
 
@@ -53,7 +53,7 @@ async def _collect_garbage() -> None:
             most = blocks + _HEAP_GROWTH_BLOCKS
 
 
-def _keep_freed_memory() -> None:
+def keep_freed_memory() -> None:
     """glibc reuses blocks up to the largest that it has seen freed, and gives the rest back to the kernel.
 
     Without this a fit spends a third of its time on faulting the same pages in again.

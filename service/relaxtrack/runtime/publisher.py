@@ -55,4 +55,4 @@ class Publisher:
     def _confirmed(self, key: str) -> None:
         self._sent_on.pop(key, None)
         self._store.outbox.pop(key, None)
-        self._store.write_soon()
+        self._store.needs_write = True  # in a replay, the next estimate's write comes first and serves

@@ -23,7 +23,7 @@ class StoreWriter:
         self.file, self._disk, self._log = store, disk, log
         self.ok = True
         self.unread = True  # writing now could replace what the pack has learned with a blank
-        self.needs_snapshot = False
+        self.needs_snapshot = self.needs_write = False
         self.pauses: dict[str, Json] = {}
         self.outbox: dict[str, Json] = {}
         self._snapshot: tuple[Json, Json] | None = None  # with its state, kept only until it is on disk
@@ -102,7 +102,7 @@ class StoreWriter:
 
     async def _write(self) -> bool:
         async with self._turn:
-            self._next = None
+            self._next, self.needs_write = None, False
             try:
                 if (enabled := self._enabled) is not None:
                     await self._off_loop(lambda: self.file.set_enabled(enabled))

@@ -1,12 +1,13 @@
 """The store's tables, as the steps that lead to them. A released step is never edited: add another."""
 
+import contextlib
 import json
 import sqlite3
 import zlib
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
-from pydantic_core import to_json
+from pydantic_core import from_json, to_json
 
 Json: TypeAlias = dict[str, Any]
 
@@ -23,11 +24,10 @@ def encode(value: Json) -> str:
 
 def decode(text: Any) -> Json | None:
     """None for anything but a JSON object."""
-    try:
-        value = json.loads(text)
-    except (TypeError, ValueError):
-        return None
-    return value if isinstance(value, dict) else None
+    for parse in (from_json, json.loads):  # as in `encode`
+        with contextlib.suppress(TypeError, ValueError):
+            return value if isinstance(value := parse(text), dict) else None
+    return None
 
 
 def pack_snapshot(text: str) -> bytes:

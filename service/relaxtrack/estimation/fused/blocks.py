@@ -1,11 +1,11 @@
 """Averages samples into blocks, so that the work per sample is small and the same at any logging rate."""
 
 import math
+from array import array
 from bisect import bisect_left
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
 from itertools import count
-from typing import Any
 
 import numpy as np
 
@@ -23,11 +23,14 @@ _FIRST = np.zeros(1, dtype=np.intp)
 @dataclass(slots=True)  # not frozen, like Sample
 class Block:
     drive: Floats  # the mean of each Col
-    values: Any  # a memoryview of the same, which is quicker for sums on single numbers
     voltages_v: Floats  # NaN where a cell had no reading
     readings: float  # per cell
     balancing: Bools | None
     leap_v: float = math.inf  # no cell has moved further since the block before, nor come or gone
+    values: Sequence[float] = field(init=False)  # of the drive: quicker for sums on single numbers
+
+    def __post_init__(self) -> None:
+        self.values = array("d", self.drive.tobytes())  # a quarter the size of a list
 
 
 class BlockBuilder:
@@ -88,10 +91,10 @@ class BlockBuilder:
             _table(drives), np.array([s.voltages_v for s in samples])
         )
         drive[_TEMPERATURE_C] = _mean_temperature_c(samples[-1].temperatures_c)
-        values, meter = drive.data, self._drive.meter
-        meter.strongest_c = max(meter.strongest_c, abs(values[_C_RATE]))
+        meter = self._drive.meter
+        meter.strongest_c = max(meter.strongest_c, abs(drive.item(_C_RATE)))
         flags = [s.balancing for s in samples if s.balancing is not None]
-        return Block(drive, values, voltages_v, readings, np.any(flags, axis=0) if flags else None)
+        return Block(drive, voltages_v, readings, np.any(flags, axis=0) if flags else None)
 
     def _keep_run(self) -> None:
         """Moves the run's part of the open block to where `add` would have put it."""
@@ -125,9 +128,7 @@ class _BlockedRun:
     def block(self, number: int) -> Block:
         """From this opening to the next. Thousands made beforehand would keep the garbage collector busy."""
         drive, flags = self._means[number], self._flags.get(number)
-        return Block(
-            drive, drive.data, self._means_v[number], self._readings[number], flags, self._leaps_v[number]
-        )
+        return Block(drive, self._means_v[number], self._readings[number], flags, self._leaps_v[number])
 
     def meter(self) -> Meter:
         """Its restlessness is that of the run's end. Only a gap or a snapshot reads that."""

@@ -67,7 +67,7 @@ def compare(
 
     def fits(cells: Ints, start: Floats, shrunk: bool) -> Iterator[tuple[Ints, tuple[Floats, ...]]]:
         for some in np.array_split(cells, math.ceil(len(cells) / at_once)):
-            yield some, _Fit(design, shrunk).run(apart_v[some], bled_h[some], start[some])
+            yield some, _GaussNewton(design, shrunk).run(apart_v[some], bled_h[some], start[some])
 
     for some, parts in fits(np.arange(count), np.zeros((count, len(Own))) if start is None else start, False):
         found = found or [np.empty((count, *part.shape[1:]), part.dtype) for part in parts]
@@ -83,8 +83,8 @@ def compare(
     return Differences(*found)
 
 
-class _Fit:
-    """Gauss-Newton, for many cells at once. A cell that has settled is left out of the later rounds."""
+class _GaussNewton:
+    """For many cells at once. A cell that has settled is left out of the later rounds."""
 
     def __init__(self, design: Design, shrunk: bool) -> None:
         self._design, self._shrunk = design, shrunk

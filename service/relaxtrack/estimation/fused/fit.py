@@ -23,7 +23,7 @@ DRAWINGS = 3  # of the curve, at most
 MOVED_SOC = 0.03  # a placement that has moved this far needs its curve drawn again
 KNEES_SOC = (0.08, 0.94)
 HOPELESS = 1e-6  # a candidate this unlikely on the raw readings is not tried on the learned curve
-LIKELY = 0.01  # nor one less likely than this on single cells
+LIKELY = 0.01  # nor is a less likely one than this tried again for the scouts, or for each cell
 SHARING_CELLS, SHARED_MISFIT = 5, 0.5
 
 
@@ -82,9 +82,11 @@ def fit(points: Points, setting: Setting, start: Start | None) -> StringFit:
         apart_v, found = _compare(reference, setting.since_s, differences)
         track = learned_track(learned, reference)
         scouted = track if found is None else with_scouts(track, reference, apart_v, found)
-        if placed_track is None or not is_alike(scouted, placed_track):
-            placed, frame = place_latest(candidates, tried, scouted, learned.charge[-1], latest)
-            placed_track = scouted
+        alike = placed_track is not None and is_alike(track, placed_track)
+        if not alike or scouted is not track:
+            among = placed.weights > LIKELY if alike else tried
+            placed, frame = place_latest(candidates, among, scouted, learned.charge[-1], latest)
+        placed_track = None
         start = Start(now_s, *frame, learned.count, placed.weights, None if found is None else found.means)
         if _was_drawn_near(learned, start, candidates):
             break

@@ -63,8 +63,7 @@ class Memory:
             if not self._open:
                 self._risen_v, self._size_c = 0.0, max(*map(abs, block.values[RESPONSE_COLS]), 0.05)
             elif len(self._open) == OPEN_BLOCKS:
-                drive, mean_v, readings = _average(self._open[1:])
-                self._open[1:] = [Block(drive, drive.data, mean_v, readings, None)]
+                self._open[1:] = [Block(*_average(self._open[1:]), None)]
             self._open.append(block)
         return closes
 
@@ -124,7 +123,7 @@ class Memory:
         if math.isnan(self._risen_v):  # they have no cell in common
             self._risen_v = math.inf
             return False
-        step_c: float = abs(block.values[_C_RATE] - first.values[_C_RATE])
+        step_c = abs(block.values[_C_RATE] - first.values[_C_RATE])
         return self._risen_v > POINT_V + 3 * TYPICAL_V_PER_C * step_c
 
     def _has_stepped(self, first: Sequence[float], drive: Sequence[float]) -> bool:

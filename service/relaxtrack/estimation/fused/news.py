@@ -10,7 +10,7 @@ from relaxtrack.estimation.types import Floats
 # A fit is due once what has happened since the last is this share of all that came before, within limits.
 NEWS_TRAVEL, NEWS_TRAVEL_LIMITS = 0.5, (0.05, 2.0)
 YOUNG_NEWS_TRAVEL = 0.05  # in the first charge someone is watching, and fits are cheap
-CHEAP_CELLS = 32  # but only for up to this many
+CHEAP_CELLS, DEAR_PATIENCE = 32, 2.0  # but a longer string waits for this much more news than usual
 NEWS_TIME, NEWS_TIME_LIMITS_S = 3.0, (300.0, 30 * 3600.0)
 NEWS_COUNT_STD = 0.015  # or once the count has become this unsure
 EVENT_WEIGHT = 2.5  # a pause or the end of a charge is fitted for this much less
@@ -50,9 +50,12 @@ class News:
         closed = known.memory.closed
         before = known.standing.totals - (closed.totals[0] if len(closed) else 0.0)
         travel = min(max(NEWS_TRAVEL * before[Col.TRAVEL], NEWS_TRAVEL_LIMITS[0]), NEWS_TRAVEL_LIMITS[1])
-        if len(closed) and is_young(closed.totals) and len(known.standing.soh) <= CHEAP_CELLS:
-            travel = min(travel, YOUNG_NEWS_TRAVEL)
         time_s = min(max(NEWS_TIME * before[Col.TIME_S], NEWS_TIME_LIMITS_S[0]), NEWS_TIME_LIMITS_S[1])
+        if len(closed) and is_young(closed.totals):
+            if len(known.standing.soh) <= CHEAP_CELLS:
+                travel = min(travel, YOUNG_NEWS_TRAVEL)
+            else:
+                travel, time_s = DEAR_PATIENCE * travel, DEAR_PATIENCE * time_s
         return bool(moved[Col.TRAVEL] >= travel or moved[Col.TIME_S] >= time_s)
 
     def _look(self, known: Knowledge, time_s: float, ripe: bool) -> bool:

@@ -68,7 +68,7 @@ def learned_track(learned: Learned, reference: Reference) -> Track:
 
 def is_alike(one: Track, other: Track) -> bool:
     """Whether the two would be given one place, as when a first charge had nothing to teach."""
-    if len(one.charge) != len(other.charge) or one.resistance_ratio != other.resistance_ratio:
+    if one.resistance_ratio != other.resistance_ratio:
         return False
     doubts = np.sqrt(np.abs([one.charge_covariance.diagonal(), other.charge_covariance.diagonal()]))
     moves = (

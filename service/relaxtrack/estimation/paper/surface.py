@@ -99,20 +99,24 @@ class OcvSurface:
         return np.ascontiguousarray(self.coefficients.reshape(-1, ORDER + 1).T)
 
     def at(self, soh: ArrayLike, temperature_c: ArrayLike | None = None) -> Polynomials:
-        older, newer, age = _bracket(self.soh, np.asarray(soh, dtype=np.float64), SOH_REACH)
+        older, _, age = _bracket(self.soh, np.asarray(soh, dtype=np.float64), SOH_REACH)
         if self.temperatures_c.size == 1:
-            return Polynomials(self._blend(older, newer, age))
+            return Polynomials(self._blend(older, age))
         celsius = np.asarray(ROOM_C if temperature_c is None else temperature_c, dtype=np.float64)
         below, above, share = _bracket(self.temperatures_c, np.where(np.isnan(celsius), ROOM_C, celsius), 0.0)
         starts = (below * self.soh.size, above * self.soh.size)
-        cold, warm = (self._blend(start + older, start + newer, age) for start in starts)
+        cold, warm = (self._blend(start + older, age) for start in starts)
         return Polynomials(cold + (warm - cold) * share)
 
-    def _blend(self, lower: Ints, upper: Ints, share: Floats) -> Floats:
-        base, blend = self._table.take(lower, axis=1), self._table.take(upper, axis=1)
-        blend -= base
+    @cached_property
+    def _rises(self) -> Floats:
+        """From each column of the table to the next."""
+        return np.diff(self._table, append=self._table[:, -1:])
+
+    def _blend(self, older: Ints, share: Floats) -> Floats:
+        blend = self._rises.take(older, axis=1, mode="clip")
         blend *= share
-        blend += base
+        blend += self._table.take(older, axis=1, mode="clip")
         return blend
 
     def ocv_v(self, soc: ArrayLike, soh: ArrayLike, temperature_c: ArrayLike | None = None) -> Floats:
