@@ -15,6 +15,7 @@ from benchmarks.speed.site import Schedule, Site, open_site, schedule
 CELLS = 96
 REPLAY_TARGET, LATENCY_TARGET = 0.3, 5
 FLOOD_PACKS, FLEET_PACKS, LIVE_PACKS = 6, 100, 200
+FLOODS = 5  # the middle ratio is reported
 KINDS = 20  # of recording in a fleet
 LEAD_S = 11  # in real time before the first trigger, so that the saves of the run-up are over
 ECHO_S = SPREAD_S = 10
@@ -31,7 +32,7 @@ class Case(NamedTuple):
 
 CASES = (
     Case("at 1 Hz", 1.0, False, 0.35, 12, FLOOD_PACKS),
-    Case("with a dead channel", 1.0, True, 0.3, 12, FLOOD_PACKS // 2),
+    Case("with a dead channel", 1.0, True, 0.3, 12, FLOOD_PACKS),
     Case("every 10 s", 10.0, False, 0.15, 30, 2 * FLOOD_PACKS),
 )
 
@@ -53,10 +54,12 @@ class Cost(NamedTuple):
 
 
 async def frames() -> AsyncIterator[Row]:
-    bare = await _flood("subscriber", charge(CELLS, 1.0), FLOOD_PACKS)
     for case in CASES:
-        recording = charge(CELLS, case.period_s, dead_channel=case.dead_channel)
-        cost = await _flood("service", recording, case.flood_packs)
+        recording, pairs = charge(CELLS, case.period_s, dead_channel=case.dead_channel), []
+        for _ in range(FLOODS):  # in turn, as the machine's speed drifts
+            bare = await _flood("subscriber", charge(CELLS, 1.0), FLOOD_PACKS)
+            pairs.append((await _flood("service", recording, case.flood_packs), bare))
+        cost, bare = sorted(pairs, key=lambda pair: pair[0].rate / pair[1].rate)[FLOODS // 2]
         yield cost.row(f"Frames replayed, {case.what}", bare, min(case.target, REPLAY_TARGET))
 
 

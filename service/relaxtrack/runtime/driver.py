@@ -79,7 +79,7 @@ class Driver:
         self._sender_s = frame.time_s
         reported = self._engine.step(frame)
         self._context.latencies.message_to_state.observe(time.perf_counter() - arrived_s)
-        if not any(isinstance(event, events.Dropped) for event in reported):
+        if not (reported and any(isinstance(event, events.Dropped) for event in reported)):
             self.last_frame_s, self._unsaved = self._context.steady(), True
         if reported or self._engine.work_due or self.charger.unsaved:
             await self._act(reported, arrived_s)

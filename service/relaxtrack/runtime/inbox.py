@@ -53,8 +53,9 @@ class Inbox:
         else:
             self._waiting.append(Arrival(kind, topic, payload, retained, self._clock(), now_s))
             self._bytes += len(payload) + len(topic) + MESSAGE_OVERHEAD_BYTES
-            routine = kind == "telemetry" and self._bytes < self._room_bytes / 4 and not self._is_urgent()
-            self._gatherer.do(self, self.wake.set, at_once=not routine)
+            if not self.wake.is_set():
+                routine = kind == "telemetry" and self._bytes < self._room_bytes / 4 and not self._is_urgent()
+                self._gatherer.do(self, self.wake.set, at_once=not routine)
 
     def take(self) -> Arrival:
         arrival = self._waiting.popleft()

@@ -51,6 +51,7 @@ class VoltageScreen:
         self._response = 1.0  # the share of the profile's resistance that steps in current have shown
         self._ahead_until_s = -math.inf  # the voltages have stepped, and the current may yet follow
         self.settled: Channels | None = None  # if none is in doubt, and each is either read or long dead
+        self._settled_until_s = math.inf  # or has never been read, and cannot be called dead before this
         self._every = Channels(self.last_v, np.ones(cells, dtype=np.bool_))
         self._dead: list[tuple[str, Bools]] = []  # the faults of those
         self._silent = np.zeros(cells, dtype=np.bool_)
@@ -137,7 +138,7 @@ class VoltageScreen:
         stimulus, channels = self._stimulus, self.settled
         step_a = current_a - stimulus.current_a
         stimulus.advance(time_s, current_a)
-        if channels is None or balancing is not None:
+        if channels is None or balancing is not None or time_s > self._settled_until_s:
             return self._examine(voltages_v, balancing)
         change = change or channels.measure(voltages_v, self.last_v)
         if not self._all_well(change, step_a, channels.count):
@@ -245,18 +246,20 @@ class VoltageScreen:
             self._learn_noise(voltages_v)
         self._believed_v = np.where(read & ~doubted, voltages_v, self._believed_v)
         if not (self.scanning or _any(doubted & read) or _any(stuck)):
-            self._settle(reported_v, read, count)
+            self._settle(reported_v, read, count, since.time_s)
         return voltages_v
 
-    def _settle(self, reported_v: Floats, read: Bools, count: int) -> None:
-        """Opens the fast path, unless a channel that was not read may yet prove to be dead."""
-        self._dead = []
+    def _settle(self, reported_v: Floats, read: Bools, count: int, absent_s: Floats) -> None:
+        """Opens the fast path, unless a channel that used to be read may yet prove to be dead."""
+        self._dead, self._settled_until_s = [], math.inf
         if count < self._cells:
             blank = np.isnan(reported_v)
-            invalid = ~(read | blank)
-            if not (read | self._silent).all() or _any(invalid & self._invalid.brief):
+            invalid, awaited = ~(read | blank), blank & ~self._silent & np.isnan(self.last_v)
+            if not (read | self._silent | awaited).all() or _any(invalid & self._invalid.brief):
                 return
-            faults = ("voltage_invalid", invalid), ("cell_missing", blank)
+            if _any(awaited):
+                self._settled_until_s = self._stimulus.time_s + MISSING_S - float(_max(absent_s[awaited]))
+            faults = ("voltage_invalid", invalid), ("cell_missing", blank & ~awaited)
             self._dead = [(reason, cells) for reason, cells in faults if _any(cells)]
             self.last_v = np.where(read, self.last_v, np.nan)
         self.settled = self._every if count == self._cells else Channels(reported_v, read)
