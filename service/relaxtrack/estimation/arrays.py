@@ -28,6 +28,13 @@ def median_of_known(values: Floats) -> Floats:
     return np.asarray((low + high) / 2)
 
 
+def quantile(values: Floats, share: float) -> float:
+    """As np.quantile, of values that are all known."""
+    ordered, (below, rest) = np.sort(values), divmod(share * (len(values) - 1), 1.0)
+    low, high = ordered.item(int(below)), ordered.item(int(below) + (rest > 0))
+    return low + rest * (high - low)
+
+
 def robust_std(values: Floats) -> float:
     """Of the known values, from their median absolute deviation."""
     return 1.4826 * float(median_of_known(np.abs(values - median_of_known(values))))

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 
-from relaxtrack.estimation.arrays import median_of_known
+from relaxtrack.estimation.arrays import median_of_known, quantile
 from relaxtrack.estimation.fused.algebra import Ridge, explained, whiten
 from relaxtrack.estimation.fused.model import SOC_GRID, SOH_GRID, Lookup, curve_at, on_curves
 from relaxtrack.estimation.fused.usual import _log_normal_cdf
@@ -69,6 +69,12 @@ def test_medians_skip_what_is_unknown():
     values[np.random.default_rng(2).random(values.shape) < 0.3] = np.nan
     np.testing.assert_allclose(median_of_known(values), np.nanmedian(values, axis=1))
     assert np.isnan(median_of_known(np.full(3, np.nan)))
+
+
+@pytest.mark.parametrize("count", [1, 2, 11, 300])
+def test_quantiles_are_numpys(count):
+    values, shares = np.random.default_rng(count).normal(size=count), [0.0, 0.25, 0.8, 1.0]
+    np.testing.assert_allclose([quantile(values, share) for share in shares], np.quantile(values, shares))
 
 
 def test_lookups_are_exact_on_a_bilinear_table_and_carry_on_past_the_soc_grid():

@@ -26,6 +26,26 @@ def test_a_partial_charge_gives_every_cell_and_sharpens_as_it_goes():
     assert loop.engine.state().summary.weakest_cell == 4
 
 
+def test_a_pause_is_foreseen_but_not_for_most_of_the_charge():
+    loop, near = Loop().run("rest", 120), []
+    while not loop.pauses:
+        near.append(loop.engine.pause_is_near)
+        loop.run("charge", 10)
+    assert all(near[-10:])
+    assert near.count(False) > len(near) / 4
+
+
+def test_the_evidence_holds_the_readings_since_the_last_fit():
+    loop = Loop(can_pause=False).charge(0.62)
+    evidence = loop.engine.evidence()
+    assert -120 < evidence.time_s[-1] <= 0
+    assert evidence.pack_soc[-1] == pytest.approx(np.median(loop.plant.soc), abs=0.025)
+    np.testing.assert_allclose(evidence.voltages_v[-1], loop.engine.state().voltages_v, atol=0.02)
+    held_ah = loop.plant.soc * loop.plant.soh * CAPACITY_AH
+    fitted = evidence.lead_ah[np.isfinite(evidence.lead_ah).all(axis=1)]
+    np.testing.assert_allclose(fitted[-1], held_ah - np.median(held_ah), atol=0.04 * CAPACITY_AH)
+
+
 def test_a_charge_met_in_full_flow_needs_a_pause_only_for_its_resistance():
     blind, paused = (Loop(can_pause=allowed) for allowed in (False, True))
     for loop in (blind, paused):

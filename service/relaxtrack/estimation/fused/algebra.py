@@ -72,7 +72,8 @@ class Ridge:
 
     @staticmethod
     def _covariance(features: Floats, stds: Floats) -> Floats:
-        covariance: Floats = features.transpose(0, 2, 1) @ (features * (stds**2)[..., None])
+        scaled = features * stds[..., None]
+        covariance: Floats = scaled.transpose(0, 2, 1) @ scaled
         diagonals(covariance)[:] += 1.0
         return covariance
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from relaxtrack.estimation.arrays import fill
+from relaxtrack.estimation.arrays import fill, quantile
 from relaxtrack.estimation.fused.comparison import compare
 from relaxtrack.estimation.fused.differences import Differences, Own, Reference
 from relaxtrack.estimation.fused.drives import Col
@@ -43,7 +43,7 @@ def find_changes(found: StringFit) -> list[Change]:
     # A change that has only just happened spoils few points, and they are the latest.
     overall = squares.sum(axis=1) / np.maximum(read.sum(axis=1), 1)
     misfit = np.maximum(overall, squares[:, -3 * LEAST_POINTS :].mean(axis=1) / 2)
-    suspect = (misfit > SUSPECT_MISFIT * max(float(np.percentile(misfit, 25)), 1.0)) & (
+    suspect = (misfit > SUSPECT_MISFIT * max(quantile(misfit, 0.25), 1.0)) & (
         read.sum(axis=1) > 3 * LEAST_POINTS
     )
     suspects = [cell for cell in np.argsort(-misfit)[:MOST_SUSPECTS].tolist() if suspect[cell]]

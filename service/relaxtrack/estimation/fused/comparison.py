@@ -28,7 +28,7 @@ RULED_OUT_STD = 1e-9
 BOLD_ROUNDS, ROUNDS = 2, 6  # the first few reach far, and set no reading aside
 LARGEST_STEP, SETTLED = 0.25, 2e-3
 SHRUNK_SOH, SHRUNK_COST = 0.1, 2.0  # the loss from which a missing parallel cell is tried, and its handicap
-CELLS_AT_ONCE, READINGS_AT_ONCE = (32, 256), 6000  # bound the memory
+CELLS_AT_ONCE, READINGS_AT_ONCE = (32, 256), 3000  # so that their features stay in the cache
 
 
 class _Cells(NamedTuple):

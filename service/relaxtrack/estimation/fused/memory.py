@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from relaxtrack.estimation.arrays import fill, median_of_known
+from relaxtrack.estimation.arrays import fill, median_of_known, quantile
 from relaxtrack.estimation.fused.blocks import TYPICAL_V_PER_C, Block, average
 from relaxtrack.estimation.fused.drives import RESPONSE_COLS, Col
 from relaxtrack.estimation.fused.dynamics import RESPONSES, SECONDS_PER_HOUR
@@ -149,7 +149,7 @@ def _average(blocks: list[Block]) -> tuple[Floats, Floats, float]:
 def likeness(drives: Floats, charge: Floats, voltage_v: Floats) -> Floats:
     """Coordinates (points, any) in which points that tell the same are close."""
     responses = drives[:, RESPONSE_COLS]
-    size_c = max(float(np.percentile(np.abs(responses[:, 0]), 90)), 0.05)
+    size_c = max(quantile(np.abs(responses[:, 0]), 0.9), 0.05)
     return np.column_stack(
         [
             charge / UNLIKE_CHARGE,

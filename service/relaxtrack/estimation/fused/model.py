@@ -178,8 +178,10 @@ class Lookup:
         self._row = row.astype(np.intp)
         self._right, self._up = right, up = column - self._column, row - self._row
         self._corners = np.add.outer(CORNERS, self._row * len(SOC_GRID) + self._column)
-        both = right * up
-        self._weights = np.array([(1 - up) * (1 - right), right - both, up - both, both])
+        self._weights = weights = np.empty(self._corners.shape)
+        both = np.multiply(right, up, out=weights[3, ...])
+        np.subtract(up, both, out=weights[2, ...])
+        np.subtract(1 - up, np.subtract(right, both, out=weights[1, ...]), out=weights[0, ...])
 
     def __call__(self, table: Floats) -> Floats:
         parts = table.take(self._corners)

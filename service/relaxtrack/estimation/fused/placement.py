@@ -7,6 +7,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from relaxtrack.estimation.arrays import quantile
 from relaxtrack.estimation.findings.symptoms import UNLIKE
 from relaxtrack.estimation.fused.candidates import Candidate
 from relaxtrack.estimation.fused.drives import Col
@@ -107,7 +108,7 @@ def condense(track: Track) -> Track:
 def place(candidates: Sequence[Candidate], track: Track, tried: Bools | None = None) -> Placement:
     """`tried` leaves out the candidates for which it is false."""
     numbers = list(range(len(candidates))) if tried is None else np.flatnonzero(tried).tolist()
-    if too_high := np.percentile(track.voltage_v, 80) > HIGHEST_FLAT_V:
+    if too_high := quantile(track.voltage_v, 0.8) > HIGHEST_FLAT_V:
         numbers = [n for n in numbers if not candidates[n].model.flat] or numbers
     track = _without_gain(track, gain_std := min(track.gain_std, GAIN_STD))
     found = [_widen(candidates[n].model, track, _solve(candidates[n].model, track)) for n in numbers]
@@ -141,7 +142,7 @@ def place(candidates: Sequence[Candidate], track: Track, tried: Bools | None = N
         soh,
         covariance,
         MAX_FLAT_SOH_STD if flat else MAX_SOH_STD,
-        misfit > MAX_MISFIT or (flat and bool(too_high)),
+        misfit > MAX_MISFIT or (flat and too_high),
         every,
         ends,
     )

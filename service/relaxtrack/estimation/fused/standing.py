@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from relaxtrack.estimation.arrays import clip, fill, median_of_known
+from relaxtrack.estimation.arrays import clip, fill, median_of_known, quantile
 from relaxtrack.estimation.fused.count import Cause, Count
 from relaxtrack.estimation.fused.differences import Gaussians, Own, prior_stds
 from relaxtrack.estimation.fused.drives import TOTALS, Col
@@ -165,7 +165,7 @@ def assess(
     mature = len(points) >= POINTS  # readings have begun to leave the memory
     several = found.differences is not None
     short = np.ptp(learned.charge) < LEAST_SPAN
-    too_high = np.percentile(np.abs(points.drives[:, Col.C_RATE]), 80) > MAX_C_RATE
+    too_high = quantile(np.abs(points.drives[:, Col.C_RATE]), 0.8) > MAX_C_RATE
 
     usable = placed.informative and not (placed.misfit or short or too_high)
     fitted = np.array([[placed.soh], [placed.soh_std]]) * (1.0 if usable else np.nan)
