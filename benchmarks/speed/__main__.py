@@ -5,6 +5,7 @@ import gc
 import os
 import platform
 import time
+from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
@@ -27,12 +28,21 @@ async def print_table(parts: list[str]) -> None:
     print("| what | measured | baseline | ratio | target |\n|---|---|---|---|---|")
     missed, took = [], []
     for name in parts:
-        began_s = time.monotonic()
+        began_s, before = time.monotonic(), _ticks()
         async for row in PARTS[name]():
             print(row, flush=True)
             missed += [row.what] * (row.holds is not None and not row.holds)
-        took.append(f"{name} {time.monotonic() - began_s:.0f} s")
+        worked, stolen = (now - then for now, then in zip(_ticks(), before, strict=True))
+        took.append(
+            f"{name} {time.monotonic() - began_s:.0f} s ({stolen / max(worked + stolen, 1):.0%} stolen)"
+        )
     print("", *(f"Missed: {what}" for what in missed), f"Time by part: {', '.join(took)}.", sep="\n")
+
+
+def _ticks() -> tuple[int, int]:
+    """Worked, and stolen by a virtual machine's host. Delays and stalls mean little while much is stolen."""
+    user, nice, system, *_, stolen = map(int, Path("/proc/stat").read_text().split()[1:9])
+    return user + nice + system, stolen
 
 
 def main(argv: list[str] | None = None) -> None:

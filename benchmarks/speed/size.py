@@ -11,7 +11,7 @@ from benchmarks.speed.site import Site, open_site
 SHAPES = ((84, 96), (1, 8000))  # packs and cells
 PERIOD_S, START_SOC = 30.0, 0.5
 STALL_TARGET_MS, MEMORY_TARGET_MB, SCALE_TARGET = 50, 200, 12
-DAYS, SETTLING_DAYS, MONTH_SHAPE = 30, 10, (8, 1000)
+DAYS, SETTLING_DAYS, FULL_DAYS, MONTH_SHAPE = 30, 10, 20, (8, 1000)
 FLAT_MB = 2.0
 
 
@@ -52,10 +52,15 @@ async def month() -> AsyncIterator[Row]:
         await site.watch(site.flood([last] * packs))
         stall_ms = await site.longest_stall_ms()
     yield within(f"Peak memory over {DAYS} days of {_shape(packs, cells)}", peak_mb, MEMORY_TARGET_MB, "MB")
-    early_mb, late_mb = (np.median(span) for span in (daily_mb[5:SETTLING_DAYS], daily_mb[-5:]))
-    measured, baseline = f"days 26-30: {late_mb:.1f} MB", f"days 6-10: {early_mb:.1f} MB"
-    grown_mb = float(late_mb - early_mb)
-    yield Row("Its growth", measured, baseline, f"{grown_mb:+.1f} MB", "flat", grown_mb < FLAT_MB)
+    late_mb = np.median(daily_mb[-5:])
+    for what, day in (
+        ("Its growth", SETTLING_DAYS),
+        ("The same, once the remembered readings are full", FULL_DAYS),
+    ):
+        early_mb = np.median(daily_mb[day - 5 : day])
+        measured, baseline = f"days 26-30: {late_mb:.1f} MB", f"days {day - 4}-{day}: {early_mb:.1f} MB"
+        grown_mb = float(late_mb - early_mb)
+        yield Row(what, measured, baseline, f"{grown_mb:+.1f} MB", "flat", grown_mb < FLAT_MB)
     yield stall_row("the next day, replayed", stall_ms)
 
 

@@ -14,6 +14,7 @@ from relaxtrack.control import events
 from relaxtrack.control.engine import Engine
 from relaxtrack.estimation.profile import Profile
 from relaxtrack.estimation.types import Estimate, Evidence
+from relaxtrack.runtime import heap
 from relaxtrack.runtime.charger import ChargerControl
 from relaxtrack.runtime.config.schema import PackConfig
 from relaxtrack.runtime.context import Context, PackLog
@@ -33,6 +34,7 @@ ROUTINE_BYTES_PER_S = 40  # 3.5 MB a day: a large snapshot is saved less often, 
 STATE_EVERY_FRAMES = 400
 STATE_EVERY_SENDER_S = 10.0
 _FAST_S = 0.95
+LONG_FIT_S = 0.25  # beside this, faulting its pages in again costs little
 BACKSTOP_S = 10.0  # past the lease: a timer resumes the charger even if the pack's task hangs
 
 T = TypeVar("T")
@@ -321,6 +323,9 @@ class Driver:
     def _work(self) -> list[events.Event]:
         began_s = time.perf_counter()
         reported = self._engine.work()
+        took_s = time.perf_counter() - began_s
         if any(isinstance(event, events.Estimated) for event in reported):
-            self._context.latencies.estimate.observe(time.perf_counter() - began_s)
+            self._context.latencies.estimate.observe(took_s)
+        if took_s > LONG_FIT_S:
+            heap.trim()
         return reported

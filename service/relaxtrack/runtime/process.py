@@ -12,7 +12,6 @@ T = TypeVar("T")
 
 # The loop gives up the GIL at each system call, and would wait the default 5 ms to get it back from the sums.
 _SWITCH_INTERVAL_S = 0.0005
-_KEPT_HEAP_BYTES = 4 * 2**20
 _COLLECT_EVERY_S, _HEAP_GROWTH_BLOCKS = 2.0, 100_000
 _OPEN_FILES = 16_384  # each pack holds a lock file
 
@@ -30,7 +29,6 @@ def run_until_signalled(job: Callable[[asyncio.Event], Awaitable[T]]) -> T:
             collector.cancel()
 
     sys.setswitchinterval(_SWITCH_INTERVAL_S)
-    keep_freed_memory()
     with asyncio.Runner(loop_factory=_new_loop) as runner:
         return runner.run(main())
 
@@ -51,14 +49,6 @@ async def _collect_garbage() -> None:
         if grown and (blocks := sys.getallocatedblocks()) > most - _HEAP_GROWTH_BLOCKS // 2:
             gc.freeze()
             most = blocks + _HEAP_GROWTH_BLOCKS
-
-
-def keep_freed_memory() -> None:
-    """glibc reuses blocks up to the largest that it has seen freed, and gives the rest back to the kernel.
-
-    Without this a fit spends a third of its time on faulting the same pages in again.
-    """
-    bytes(_KEPT_HEAP_BYTES)
 
 
 if sys.platform == "win32":

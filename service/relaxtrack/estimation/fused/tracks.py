@@ -18,7 +18,7 @@ GAP_STD = 0.04
 SUSTAINED = [Col.C_RATE, Col.C_RATE + 5]  # the current now, and over the last ten minutes
 RESISTIVE = 2.0  # times the calibrated resistance: past what the error model allows for
 SCOUT_SOC, SCOUT_STD = 0.005, 0.025
-SAME_CHARGE, SAME_C, SAME_V = 0.0003, 0.0003, 0.0005  # well inside the errors that a placement allows for
+SAME_CHARGE, SAME_C, SAME_V = 0.00015, 0.0001, 0.0002  # well inside the errors that a placement allows for
 
 
 def counted_track(points: Points, count: Count, voltage_v: Floats, white_v2: Floats) -> Track:
