@@ -6,6 +6,7 @@ from typing import get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
+from threadpoolctl import ThreadpoolController
 
 from relaxtrack.control.settings import EngineSettings
 from relaxtrack.errors import InputError
@@ -15,6 +16,8 @@ from relaxtrack.estimation.types import Finding, Floats, GaugeSettings, Method
 from relaxtrack.logs.analyze import analyze
 from relaxtrack.logs.log import Log
 from relaxtrack.storage.profiles import load_profile
+
+_THREAD_POOLS = ThreadpoolController()
 
 
 def _empty() -> Floats:
@@ -69,7 +72,8 @@ def estimate(
     # Over one charge or less each fit starts afresh, so the last one alone gives the same answer.
     travel_ah = np.nansum(np.abs(log.current_a[1:] * np.diff(log.time_s))) / SECONDS_PER_HOUR
     brief = is_brief(travel_ah / cell_type.capacity_ah, np.ptp(log.time_s))
-    analysis = analyze(log, cell_type, EngineSettings(GaugeSettings(method, final_only=bool(brief))))
+    with _THREAD_POOLS.limit(limits=1, user_api="blas"):  # on matrices this small, more only spin
+        analysis = analyze(log, cell_type, EngineSettings(GaugeSettings(method, final_only=bool(brief))))
     belief = analysis.state.belief
     return Result(
         soc=belief.soc,

@@ -7,7 +7,6 @@ import logging
 
 from relaxtrack.cli.options import add_config_argument, config_path
 from relaxtrack.errors import InputError
-from relaxtrack.runtime import heap
 from relaxtrack.runtime.config.schema import load_config
 from relaxtrack.runtime.context import log
 from relaxtrack.runtime.mqtt.broker import LOOPBACK, embedded_broker
@@ -34,7 +33,6 @@ def run(args: argparse.Namespace) -> int:
         raise InputError(f'--embedded-broker needs mqtt.host = "{LOOPBACK}" and no TLS')
     logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s", datefmt="%Y-%m-%d %H:%M:%S")
     log.setLevel(args.log_level.upper())
-    heap.tune()
     service = Service(config)
     gc.freeze()  # a full collection over everything imported would stall the loop
     with contextlib.ExitStack() as stack:
