@@ -26,7 +26,7 @@ from relaxtrack.runtime.pack import Pack
 from relaxtrack.runtime.session import Session
 from relaxtrack.runtime.turns import TURN_S
 from relaxtrack.wire.payloads import state_payload
-from relaxtrack.wire.wording import explain_status, explain_waiting
+from relaxtrack.wire.wording import AFTER_REPAIR, explain_status, explain_waiting
 
 Point: TypeAlias = tuple[str, str, float | None]  # the name, further labels and the value
 
@@ -203,7 +203,10 @@ def _state_points(state: PackState) -> Iterator[Point]:
         )
     for status, cells in Counter(state.belief.status).items():
         yield "pack_cells_by_status", _labels(status=status, text=explain_status(status)), cells
-    yield "pack_verdict_info", _labels(**state_payload(state)["verdict"]), 1
+    verdict = state_payload(state)["verdict"]
+    yield "pack_verdict_info", _labels(**verdict), 1
+    if step := state.belief.next_step:
+        yield "pack_next_step_info", _labels(text=AFTER_REPAIR * (verdict["level"] == "act") + step), 1
     for reason in dict.fromkeys(state.faults):
         yield "pack_fault", _labels(reason=reason), 1
     for name in (*_SUMMARY, *_SUMMARY_AH):
@@ -230,8 +233,6 @@ def _finding_points(belief: Belief) -> Iterator[Point]:
     for labels, sentences in texts.items():
         yield "pack_finding", labels, 1
         yield "pack_finding_info", f"{labels},{_labels(text=' '.join(sentences))}", 1
-    if belief.next_step:
-        yield "pack_next_step_info", _labels(text=belief.next_step), 1
 
 
 def _add(lines: defaultdict[str, bytearray], label: str, points: Iterable[Point]) -> None:
