@@ -6,11 +6,14 @@ from types import SimpleNamespace
 
 import pytest
 
+from relaxtrack.control.pause import PauseRecord
 from relaxtrack.runtime import gathering
 from relaxtrack.runtime.config.schema import parse_config
 from relaxtrack.runtime.context import Context, PackLog
 from relaxtrack.runtime.gathering import FLEET_PACKS, Gatherer, Rush
 from relaxtrack.runtime.inbox import Inbox
+from relaxtrack.runtime.pack import Pack
+from relaxtrack.storage.profiles import load_profile
 
 
 @pytest.fixture
@@ -22,7 +25,7 @@ def timers(monkeypatch):
 
 
 def test_a_later_job_replaces_one_that_waits_so_an_old_state_never_follows_a_new_one(timers):
-    gatherer, done = Gatherer(FLEET_PACKS), []
+    gatherer, done = Gatherer(fleet=True), []
     for key, name, at_once in ("a", "a1", False), ("b", "b1", False), ("b", "b2", False), ("a", "a2", True):
         gatherer.do(key, lambda name=name: done.append(name), at_once=at_once)
     assert done == ["a2"]
@@ -70,7 +73,7 @@ def test_only_a_fleets_routine_readings_wait(tmp_path, timers, packs, kind, near
 def test_a_pack_sits_out_a_rush_of_pauses_but_not_for_long(
     monkeypatch, packs, others_until_s, mail_at_s, waited_s
 ):
-    rush, now_s = Rush(packs), [0.0]
+    rush, now_s = Rush(fleet=packs >= FLEET_PACKS), [0.0]
 
     async def sleep(delay_s):
         now_s[0] = round(now_s[0] + delay_s, 6)
@@ -81,3 +84,30 @@ def test_a_pack_sits_out_a_rush_of_pauses_but_not_for_long(
     monkeypatch.setattr(gathering, "asyncio", SimpleNamespace(sleep=sleep))
     asyncio.run(rush.sit_out(lambda: now_s[0] >= mail_at_s))
     assert now_s[0] == pytest.approx(waited_s, abs=0.11 * (0.3 < others_until_s < 1))
+
+
+@pytest.mark.parametrize(
+    ("trouble", "dozes"),
+    [
+        (lambda pack: None, True),
+        (lambda pack: pack.driver.pause.adopt(PauseRecord("p1"), 0.0), False),
+        (lambda pack: pack.driver.charger.records.update(p1={}), False),
+        (lambda pack: pack.driver.note_change(), False),
+        (lambda pack: pack.ask_evidence(), False),
+        (lambda pack: setattr(pack.driver.store, "needs_write", True), False),
+    ],
+)
+def test_only_a_pack_with_nothing_to_do_misses_a_ring_and_never_for_long(tmp_path, trouble, dozes):
+    now_s, settings = [0.0], {"cells": 4, "profile": "lfp", "capacity_ah": 100}
+    config = parse_config({"packs": [{"id": f"p{n}", **settings} for n in range(FLEET_PACKS)]}, tmp_path)
+    pack = Pack(
+        config.packs[0], load_profile("lfp", 100), Context(config, lambda: now_s[0]), "session", "name"
+    )
+    pack.has_store = True
+    trouble(pack)
+    now_s[0] = 1.0
+    pack.ring()
+    assert pack.inbox.wake.is_set() != dozes
+    now_s[0] = 3.0
+    pack.ring()
+    assert pack.inbox.wake.is_set()

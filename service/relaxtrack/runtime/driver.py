@@ -153,6 +153,13 @@ class Driver:
             self._changed_s = time.monotonic()
 
     @property
+    def has_nothing_due(self) -> bool:
+        """No pause to see to, no state to publish and nothing to write."""
+        store = self.store
+        writing = store.needs_write or store.needs_snapshot or not store.ok
+        return not (self.pause.open or self.charger.records or writing) and self._changed_s is None
+
+    @property
     def sender_is_ahead(self) -> bool:
         ahead = self._sender_s - self._published_sender_s >= STATE_EVERY_SENDER_S
         return ahead and time.monotonic() - self._published_s < _FAST_S

@@ -5,7 +5,8 @@ import math
 import time
 from collections.abc import Callable, Hashable
 
-GATHER_S = 0.04
+GATHER_S = 0.08
+DOZE_S = 2.0  # by which the tick of a pack that has nothing to do may be late
 FLEET_PACKS = 20  # fewer seldom have two jobs in that time
 LULL_S, LONGEST_RUSH_S = 0.1, 1.0
 
@@ -13,8 +14,8 @@ LULL_S, LONGEST_RUSH_S = 0.1, 1.0
 class Gatherer:
     """Does routine jobs together, as one costs half as much straight after another."""
 
-    def __init__(self, packs: int) -> None:
-        self._gathers = packs >= FLEET_PACKS
+    def __init__(self, fleet: bool) -> None:
+        self._gathers = fleet
         self._jobs: dict[Hashable, Callable[[], None]] = {}
         self._timed = False
 
@@ -39,8 +40,8 @@ class Rush:
     """Chargers on one timer fall due together. A pause is followed by a write and often a fit, and these
     would take the core from the packs that have yet to send theirs."""
 
-    def __init__(self, packs: int) -> None:
-        self._lull_s = LULL_S * (packs >= FLEET_PACKS)
+    def __init__(self, fleet: bool) -> None:
+        self._lull_s = LULL_S * fleet
         self._ends_s = -math.inf
 
     async def sit_out(self, has_mail: Callable[[], object]) -> None:

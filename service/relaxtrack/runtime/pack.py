@@ -11,6 +11,7 @@ from relaxtrack.estimation.types import Evidence
 from relaxtrack.runtime.config.schema import PackConfig
 from relaxtrack.runtime.context import TICK_S, Context, PackLog
 from relaxtrack.runtime.driver import Driver
+from relaxtrack.runtime.gathering import DOZE_S
 from relaxtrack.runtime.inbox import Arrival, Kind
 from relaxtrack.runtime.ownership import Ownership
 from relaxtrack.runtime.turns import TURN_S
@@ -43,6 +44,7 @@ class Pack:
         self.recorder: Recorder | None = None
         self._rang = self._news = self._warned_unheard = False
         self._tick_due_s = context.steady() + TICK_S / 2
+        self._may_doze = context.fleet and not (config.source.requests or config.charger.requests)
         self._quarantine_until_s = -math.inf
         self._leave_by_s: float | None = None
         self._rival: str | None = None
@@ -83,8 +85,12 @@ class Pack:
 
     def ring(self) -> None:
         """Time has passed, whether or not a message has come."""
-        self._rang = True
-        self.inbox.wake.set()
+        idle = (
+            self._may_doze and self.has_store and self._evidence_asked is None and self.driver.has_nothing_due
+        )
+        if not idle or self._context.steady() >= self._tick_due_s + DOZE_S:
+            self._rang = True
+            self.inbox.wake.set()
 
     def stop(self) -> None:
         self._leave_by_s = time.monotonic() + RELEASE_WAIT_S
