@@ -25,7 +25,7 @@ def timers(monkeypatch):
 
 
 def test_a_later_job_replaces_one_that_waits_so_an_old_state_never_follows_a_new_one(timers):
-    gatherer, done = Gatherer(fleet=True), []
+    gatherer, done = Gatherer(0.08), []
     for key, name, at_once in ("a", "a1", False), ("b", "b1", False), ("b", "b2", False), ("a", "a2", True):
         gatherer.do(key, lambda name=name: done.append(name), at_once=at_once)
     assert done == ["a2"]

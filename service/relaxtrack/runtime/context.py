@@ -10,7 +10,7 @@ from typing import Any
 from prometheus_client import CollectorRegistry, Histogram
 
 from relaxtrack.runtime.config.schema import Config
-from relaxtrack.runtime.gathering import FLEET_PACKS, Gatherer, Rush
+from relaxtrack.runtime.gathering import FLEET_PACKS, GATHER_SHARE, Gatherer, Rush
 from relaxtrack.runtime.mqtt.link import Link
 from relaxtrack.runtime.turns import Turns
 from relaxtrack.wire.ports import Publish
@@ -47,7 +47,7 @@ class Context:
         self.link: Link | None = None  # set once subscribed and ownership is settled
         self.turns = Turns()
         self.fleet = len(config.own_packs) >= FLEET_PACKS
-        self.gatherer, self.rush = Gatherer(self.fleet), Rush(self.fleet)
+        self.gatherer, self.rush = Gatherer(GATHER_SHARE * self.ring_s * self.fleet), Rush(self.fleet)
         self.registry = CollectorRegistry()
         self.latencies = Latencies(self.registry)
         self.sums = ThreadPoolExecutor(1, "sums")  # more threads would only take the GIL from the loop

@@ -154,10 +154,11 @@ class Driver:
 
     @property
     def has_nothing_due(self) -> bool:
-        """No pause to see to, no state to publish and nothing to write."""
+        """No message or pause to see to, no state to publish and nothing to write."""
         store = self.store
         writing = store.needs_write or store.needs_snapshot or not store.ok
-        return not (self.pause.open or self.charger.records or writing) and self._changed_s is None
+        pausing = self.pause.open or self.charger.records
+        return not (self.inbox or pausing or writing) and self._changed_s is None
 
     @property
     def sender_is_ahead(self) -> bool:
@@ -166,7 +167,8 @@ class Driver:
 
     def publish_state_if_due(self) -> None:
         """Unless the next ring is soon enough."""
-        patience_s = self._context.config.state_interval_s - self._context.ring_s
+        context = self._context  # the reading may have been gathered, and the state will be
+        patience_s = context.config.state_interval_s - context.ring_s - 2 * context.gatherer.wait_s
         if self._changed_s is not None and time.monotonic() >= self._changed_s + patience_s:
             self.publish_state(at_once=False)
 

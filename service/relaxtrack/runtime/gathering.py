@@ -5,30 +5,30 @@ import math
 import time
 from collections.abc import Callable, Hashable
 
-GATHER_S = 0.08
+GATHER_SHARE = 0.09  # of the time between rings
 DOZE_S = 2.0  # by which the tick of a pack that has nothing to do may be late
-FLEET_PACKS = 20  # fewer seldom have two jobs in that time
+FLEET_PACKS = 20  # fewer seldom have two jobs in the 80 ms that this comes to
 LULL_S, LONGEST_RUSH_S = 0.1, 1.0
 
 
 class Gatherer:
     """Does routine jobs together, as one costs half as much straight after another."""
 
-    def __init__(self, fleet: bool) -> None:
-        self._gathers = fleet
+    def __init__(self, wait_s: float) -> None:
+        self.wait_s = wait_s
         self._jobs: dict[Hashable, Callable[[], None]] = {}
         self._timed = False
 
     def do(self, key: Hashable, job: Callable[[], None], *, at_once: bool) -> None:
         """It takes the place of one with the same key that still waits."""
-        if at_once or not self._gathers:
+        if at_once or not self.wait_s:
             self._jobs.pop(key, None)
             job()
             return
         self._jobs[key] = job
         if not self._timed:
             self._timed = True
-            asyncio.get_running_loop().call_later(GATHER_S, self._run)
+            asyncio.get_running_loop().call_later(self.wait_s, self._run)
 
     def _run(self) -> None:
         jobs, self._jobs, self._timed = self._jobs, {}, False

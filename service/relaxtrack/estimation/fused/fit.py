@@ -11,8 +11,8 @@ from relaxtrack.estimation.fused.candidates import Candidate
 from relaxtrack.estimation.fused.cell_places import is_worth_placing_cells, place_cells
 from relaxtrack.estimation.fused.comparison import compare
 from relaxtrack.estimation.fused.count import Count, CountPrior
-from relaxtrack.estimation.fused.curve import Learned, learn
 from relaxtrack.estimation.fused.differences import Differences, Reference, reference_v
+from relaxtrack.estimation.fused.drawing import Learned, learn
 from relaxtrack.estimation.fused.error_model import Sensors, allow_for_late_start
 from relaxtrack.estimation.fused.placement import Placement
 from relaxtrack.estimation.fused.points import Points
@@ -62,11 +62,8 @@ class StringFit:
 def fit(points: Points, setting: Setting, start: Start | None) -> StringFit:
     voltage_v = reference_v(points, np.isfinite(setting.since_s))
     points = replace(points, drives=allow_for_late_start(points.drives, voltage_v[:, None]))
-    white_v2, now_s, latest = (
-        setting.sensors.white_v2(points.readings),
-        float(points.time_s[-1]),
-        len(points) - 1,
-    )
+    white_v2 = setting.sensors.white_v2(points.readings)
+    now_s, latest = float(points.time_s[-1]), len(points) - 1
     candidates, tried = setting.candidates, setting.tried
     differences, placed_track = None if start is None else start.differences, None
 

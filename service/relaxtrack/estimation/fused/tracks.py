@@ -6,8 +6,8 @@ import numpy as np
 
 from relaxtrack.estimation.arrays import median_of_known
 from relaxtrack.estimation.fused.count import Cause, Count, exposure, walk_var
-from relaxtrack.estimation.fused.curve import Learned
 from relaxtrack.estimation.fused.differences import Differences, Own, Reference
+from relaxtrack.estimation.fused.drawing import Learned
 from relaxtrack.estimation.fused.drives import RESPONSE_COLS, REST_C, Col, resting_drives
 from relaxtrack.estimation.fused.error_model import Track, stepped
 from relaxtrack.estimation.fused.points import Points
