@@ -60,8 +60,9 @@ class Take:
         self._rig.obey(events)
         noted.pauses += [number for event in events if isinstance(event, Pause)]
         if self._engine.work_due:
-            noted.fits.append(number)
+            before = self._engine.soh
             estimates = [event.estimate for event in self._engine.work() if isinstance(event, Estimated)]
+            noted.fits += [number] * (self._engine.soh is not before)
             noted.rest_estimates += [number for estimate in estimates if estimate.trigger == "rest"]
 
     def run(self, mode: Mode, frames: int, dt_s: float) -> "Take":

@@ -18,7 +18,7 @@ FLOOD_PACKS, FLEET_PACKS, LIVE_PACKS = 6, 100, 200
 FLOODS = 5  # the middle ratio is reported
 KINDS = 20  # of recording in a fleet
 LEAD_S = 11  # in real time before the first trigger, so that the saves of the run-up are over
-ECHO_S = SPREAD_S = 10
+ECHO_S, SPREAD_S = 4, 10
 
 
 class Case(NamedTuple):
@@ -103,11 +103,17 @@ async def _live(role: str, recording: Recording, starts: Sequence[int], case: Ca
 
 
 async def latency() -> AsyncIterator[Row]:
-    spread = await _echo_delays_s(together=False)
-    yield _latency_row(f"over {SPREAD_S} s", await _pause_delays_s(3, SPREAD_S, together=False), spread)
-    yield _latency_row("in one second", await _pause_delays_s(1, 1, together=False), spread)
-    burst = await _echo_delays_s(together=True)
-    yield _latency_row("in one instant", await _pause_delays_s(1, 1, together=True), burst)
+    cases = (
+        (f"over {SPREAD_S} s", SPREAD_S, False, 2),
+        ("in one second", 1, False, 3),
+        ("in one instant", 1, True, 1),
+    )
+    for case, over_s, together, rounds in cases:
+        delays_s, echo_s = [], []
+        for seed in range(rounds):  # in turn, as the machine's delays come and go
+            delays_s += await _pause_delays_s(seed, over_s, together)
+            echo_s += await _echo_delays_s(together)
+        yield _latency_row(case, delays_s, echo_s)
 
 
 def _latency_row(case: str, delays_s: Sequence[float], echo_s: Sequence[float]) -> Row:
@@ -123,26 +129,25 @@ def _fleet() -> list[Recording]:
     return [kinds[pack % KINDS] for pack in range(FLEET_PACKS)]
 
 
-async def _pause_delays_s(rounds: int, over_s: int, together: bool) -> list[float]:
+async def _pause_delays_s(seed: int, over_s: int, together: bool) -> list[float]:
     packs, delays_s = _fleet(), []
-    for seed in range(rounds):
-        waits = np.random.default_rng(seed).integers(over_s, size=len(packs)).tolist()
-        starts = [pack.pauses[0] - LEAD_S - wait for pack, wait in zip(packs, waits, strict=True)]
-        async with open_site("service", len(packs), CELLS) as site:
-            await _fast_forward(site, packs, starts)
-            windows = [
-                pack.frames[start:][: LEAD_S + over_s + 1] for pack, start in zip(packs, starts, strict=True)
-            ]
-            await _play(site, schedule(windows, together=together), [LEAD_S + over_s / 2] * (over_s > 1))
-        for pack, sent_s, paused_s in zip(packs, site.sent_s, site.paused_s, strict=True):
-            if not paused_s or paused_s[0] < sent_s[pack.pauses[0]]:
-                raise RuntimeError("the service did not ask for the pauses in the recording")
-            delays_s.append(paused_s[0] - sent_s[pack.pauses[0]])
+    waits = np.random.default_rng(seed).integers(over_s, size=len(packs)).tolist()
+    starts = [pack.pauses[0] - LEAD_S - wait for pack, wait in zip(packs, waits, strict=True)]
+    async with open_site("service", len(packs), CELLS) as site:
+        await _fast_forward(site, packs, starts)
+        windows = [
+            pack.frames[start:][: LEAD_S + over_s + 1] for pack, start in zip(packs, starts, strict=True)
+        ]
+        await _play(site, schedule(windows, together=together), [LEAD_S + over_s / 2] * (over_s > 1))
+    for pack, sent_s, paused_s in zip(packs, site.sent_s, site.paused_s, strict=True):
+        if not paused_s or paused_s[0] < sent_s[pack.pauses[0]]:
+            raise RuntimeError("the service did not ask for the pauses in the recording")
+        delays_s.append(paused_s[0] - sent_s[pack.pauses[0]])
     return delays_s
 
 
 async def _echo_delays_s(together: bool) -> list[float]:
-    packs, seconds = _fleet(), ECHO_S // 3 if together else ECHO_S
+    packs, seconds = _fleet(), ECHO_S
     async with open_site("echo", len(packs), CELLS) as site:
         await site.play(schedule([pack.frames[: seconds + 1] for pack in packs], together=together))
         await site.until(lambda: list(map(len, site.paused_s)) == site.sent)

@@ -49,9 +49,10 @@ def eighth_day() -> Day:
     def step(frame: Frame, noted: Day) -> None:
         installation.obey(engine.step(frame))
         if engine.work_due:
-            began_s = time.process_time()
+            before, began_s = engine.soh, time.process_time()
             engine.work()
-            noted.fits, noted.fits_s = noted.fits + 1, noted.fits_s + time.process_time() - began_s
+            noted.fits += engine.soh is not before
+            noted.fits_s += time.process_time() - began_s
 
     for frame in installation.frames(WEEK_PERIOD_S, WEEK_DAYS):
         step(frame, Day())

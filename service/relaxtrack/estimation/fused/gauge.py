@@ -15,7 +15,7 @@ from relaxtrack.estimation.fused.count import Count, CountPrior
 from relaxtrack.estimation.fused.drives import TOTALS, Col
 from relaxtrack.estimation.fused.error_model import Sensors
 from relaxtrack.estimation.fused.knowledge import Knowledge
-from relaxtrack.estimation.fused.news import News
+from relaxtrack.estimation.fused.news import Due, News
 from relaxtrack.estimation.fused.rests import RestReader
 from relaxtrack.estimation.fused.timing import PauseTiming
 from relaxtrack.estimation.types import (
@@ -49,7 +49,7 @@ class FusedGauge:
         self._blocks = BlockBuilder(capacity_ah)
         self._rests = RestReader(cells, settings.rest_s)
         self._sensors = (Sensors().noise_v, Sensors().step_v)
-        self._due: list[Trigger | None] = []  # None is a fit that nothing in particular called for
+        self._due: list[Trigger | Due] = []
         self._rest_start_s = math.nan
         self._charging = self._ending = False
         self._timing = PauseTiming(settings)
@@ -68,14 +68,14 @@ class FusedGauge:
         block = self._blocks.add(sample)
         self._sensors = sample.noise_v, sample.resolution_v
         self._rests.observe(sample, block)
-        if block is not None and self._take(block) and not self._due:
-            self._due.append(None)
+        if block is not None and (due := self._take(block)) and not self._due:
+            self._due.append(due)
 
     def observe_run(self, samples: Samples, start: int, stop: int) -> int:
         for row, block in self._blocks.add_run(samples, start, stop):
             self._rests.add(block)
-            if self._take(block) and not self._due:
-                self._due.append(None)
+            if (due := self._take(block)) and not self._due:
+                self._due.append(due)
                 stop = row + 1
                 break
         self._sensors = samples.noise_v[stop - 1], samples.resolution_v[stop - 1]
@@ -103,7 +103,7 @@ class FusedGauge:
     def catch_up(self) -> None:
         self._flush()
         if self._moved()[Col.TIME_S] > 0 or self._known.expected is None:
-            self._due.append(None)
+            self._due.append(Due.FIT)
             self._ending = True
 
     def advise_pause(self, rests_taken: int, wanted_anyway: bool) -> PauseAdvice:
@@ -121,7 +121,10 @@ class FusedGauge:
     def work(self) -> Estimate | None:
         if not self._due:
             return None
-        trigger, known = self._due.pop(0), self._known
+        due, known = self._due.pop(0), self._known
+        if due is Due.LOOK and not self._news.look(known):
+            return None
+        trigger = None if isinstance(due, Due) else due
         if trigger == "rest":
             self._rests.read(self._rest_start_s, self._sensors[0])
             known.rest_c = self._rests.c_rate
@@ -189,16 +192,15 @@ class FusedGauge:
         if block is not None:
             self._take(block)
 
-    def _take(self, block: Block) -> bool:
-        """Returns whether a fit is due."""
+    def _take(self, block: Block) -> Due | None:
         known = self._known
         closed = known.memory.add(block)
         if not block.readings or self._settings.final_only:
-            return False
+            return None
         if known.expected is None:
-            return True
+            return Due.FIT
         if not closed:
-            return False
+            return None
         if self._charging:
             self._follow_charge(block)
         return self._news.at_point(known, block.drive, self._count())

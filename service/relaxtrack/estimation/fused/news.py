@@ -1,6 +1,7 @@
 """When to fit again. A fit is dear, so a pack that is known is only watched, until it has news."""
 
 import math
+from enum import Enum, auto
 
 from relaxtrack.estimation.fused.count import Count
 from relaxtrack.estimation.fused.drives import TOTALS, Col
@@ -20,31 +21,39 @@ LOOK_S, LOOK_TRAVEL = 3600.0, 0.1  # between looks for a surprise
 BAR_RISE, BAR_FADE_S = 1.3, 2 * 86400.0
 
 
+class Due(Enum):
+    """Work that nothing in particular called for."""
+
+    FIT = auto()
+    LOOK = auto()  # for a surprise: too dear for the frame that may begin a pause
+
+
 class News:
     def __init__(self) -> None:
         self._looked = (-math.inf, -math.inf)  # time and travel
         self._bar, self._raised_s = 1.0, -math.inf
+        self._ripe = False  # at the latest look
 
     def at_event(self, known: Knowledge, moved: Floats, count: Count) -> bool:
         """`moved` is the change in the totals since the latest fit."""
         return self._enough(known, EVENT_WEIGHT * moved) or _unsure(EVENT_WEIGHT * moved, count)
 
-    def at_point(self, known: Knowledge, drive: Floats, count: Count) -> bool:
+    def at_point(self, known: Knowledge, drive: Floats, count: Count) -> Due | None:
         """After the memory has closed a point."""
         moved, now = drive[:TOTALS] - known.standing.totals, (drive[Col.TIME_S], drive[Col.TRAVEL])
         if self._enough(known, moved):
-            return True
+            return Due.FIT
         gap = drive[Col.CHARGE_VAR] - known.memory.closed.totals[-1, Col.CHARGE_VAR] > NEWS_COUNT_STD**2
         if not gap and now[0] < self._looked[0] + LOOK_S and now[1] < self._looked[1] + LOOK_TRAVEL:
-            return False
+            return None
         self._looked = now
-        ripe = (
+        self._ripe = bool(
             gap
             or moved[Col.TIME_S] > RIPE_S
             or moved[Col.TRAVEL] > RIPE_TRAVEL
             or is_young(known.memory.closed.totals)
         )
-        return bool(ripe and _unsure(moved, count)) or self._look(known, now[0], bool(ripe))
+        return Due.FIT if self._ripe and _unsure(moved, count) else Due.LOOK
 
     def _enough(self, known: Knowledge, moved: Floats) -> bool:
         closed = known.memory.closed
@@ -58,14 +67,16 @@ class News:
                 travel, time_s = DEAR_PATIENCE * travel, DEAR_PATIENCE * time_s
         return bool(moved[Col.TRAVEL] >= travel or moved[Col.TIME_S] >= time_s)
 
-    def _look(self, known: Knowledge, time_s: float, ripe: bool) -> bool:
-        closed, expected = known.memory.closed, known.expected
-        assert expected is not None
+    def look(self, known: Knowledge) -> bool:
+        """Whether the points since the latest fit call for another."""
+        closed, expected, time_s = known.memory.closed, known.expected, self._looked[0]
+        if expected is None:  # cells have been reset meanwhile
+            return True
         fitted = closed.totals[:, Col.TIME_S].searchsorted(expected.drive[Col.TIME_S], "right")
         new = closed.points(int(fitted))
         if not len(new):
             return False
-        if ripe and expected.has_more_to_show(new):
+        if self._ripe and expected.has_more_to_show(new):
             return True
         bar = self._bar ** math.exp((self._raised_s - time_s) / BAR_FADE_S)
         if known.surprise(new[-2:]).min() < bar:  # one odd point is no news

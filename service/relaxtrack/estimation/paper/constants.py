@@ -20,6 +20,7 @@ LONE_OCV_ERROR_V, LONE_SLOPE_ERROR = 0.004, 0.025  # few curves say little about
 SOH_REACH = 0.05  # the trend with age is followed this far past the calibrated ages, then held
 AGEING_STEP_SOH = 0.005  # for a central difference: well inside the spacing of the ages
 INVERSE_TOLERANCE = 1e-5  # of a Newton step, which leaves about its square
+ROUGH_TOLERANCE = 1e-2  # the same within the iteration, whose last steps are far smaller anyway
 INVERSE_STEPS = 40  # enough for bisection alone
 
 # The rest.

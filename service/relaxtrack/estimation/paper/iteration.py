@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from relaxtrack.estimation.paper.constants import MAX_ITERATIONS, SOH_BOUNDS, SOH_TOLERANCE
+from relaxtrack.estimation.paper.constants import MAX_ITERATIONS, ROUGH_TOLERANCE, SOH_BOUNDS, SOH_TOLERANCE
 from relaxtrack.estimation.paper.surface import OcvSurface
 from relaxtrack.estimation.types import Bools, Floats
 
@@ -36,7 +36,7 @@ def iterate(
         if not active.size:
             break
         curves = surface.at(soh[active], None if temperatures_c is None else temperatures_c[active])
-        soc[active] = found = curves.invert(ocv_v[active], *surface.soc_range, guess=soc[active])
+        soc[active] = found = curves.invert(ocv_v[active], *surface.soc_range, soc[active], ROUGH_TOLERANCE)
         miss = np.clip(curves.derivative().value(found) / rise_v[active], *SOH_BOUNDS) - soh[active]
         swung = miss * last_miss[active] < 0
         step = miss * np.divide(

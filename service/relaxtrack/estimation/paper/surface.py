@@ -25,7 +25,7 @@ from relaxtrack.estimation.types import Floats, Ints, from_json
 __all__ = ["OcvCurve", "OcvSurface", "Polynomials", "fit_surface"]
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Polynomials:
     """One OCV(SOC) curve for each cell: the surface at that cell's SOH and temperature."""
 
@@ -39,10 +39,21 @@ class Polynomials:
         return np.asarray(total + self.coefficients[0])
 
     def derivative(self) -> "Polynomials":
+        return self._derivative
+
+    @cached_property
+    def _derivative(self) -> "Polynomials":
         powers = np.arange(1.0, len(self.coefficients)).reshape(-1, *[1] * (self.coefficients.ndim - 1))
         return Polynomials(self.coefficients[1:] * powers)
 
-    def invert(self, ocv_v: Floats, low: float, high: float, guess: Floats | None = None) -> Floats:
+    def invert(
+        self,
+        ocv_v: Floats,
+        low: float,
+        high: float,
+        guess: Floats | None = None,
+        tolerance: float = INVERSE_TOLERANCE,
+    ) -> Floats:
         """The SOC in [low, high] nearest to ocv_v, by Newton steps kept inside a shrinking bracket."""
         slopes = self.derivative()
         shape = np.broadcast_shapes(ocv_v.shape, self.coefficients.shape[1:])
@@ -53,7 +64,7 @@ class Polynomials:
             excess_v = self.value(soc) - ocv_v
             below, above = np.where(excess_v < 0, soc, below), np.where(excess_v > 0, soc, above)
             step = np.clip(soc - excess_v / np.maximum(slopes.value(soc), 1e-6), low, high)
-            moving = np.abs(step - soc) > INVERSE_TOLERANCE
+            moving = np.abs(step - soc) > tolerance
             if not moving.any():
                 return np.asarray(step)
             soc = np.where(moving & ((step <= below) | (step >= above)), (below + above) / 2, step)
