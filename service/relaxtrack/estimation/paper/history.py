@@ -24,8 +24,9 @@ class Rows:
     def take(self, keep: Bools) -> "Rows":
         shared = (self.time_s, self.charge_ah, self.current_a, self.filtered_a, self.readings)
         time_s, charge_ah, current_a, filtered_a, readings = (x[keep] for x in shared)
-        ages_s = None if self.ages_s is None else self.ages_s[keep]
-        return Rows(time_s, charge_ah, current_a, filtered_a, readings, self.voltages_v[keep], ages_s)
+        ages_s = None if self.ages_s is None else self.ages_s[keep].astype(np.float64)
+        voltages_v = self.voltages_v[keep].astype(np.float64)
+        return Rows(time_s, charge_ah, current_a, filtered_a, readings, voltages_v, ages_s)
 
 
 class Bins:
@@ -76,14 +77,12 @@ class Bins:
         self._volts[:, cells] = np.nan
 
     def rows(self) -> Rows:
+        """In single precision, until the few that are wanted are taken."""
         self.close()
         order = np.arange(max(self._closed - len(self._shared), 0), self._closed) % len(self._shared)
         shared, ages_s = self._shared[order], self._ages_s[order]
         readings, time_s, charge_ah, current_a = shared[:, :4].T
-        volts, ages = (
-            self._volts[order].astype(np.float64),
-            ages_s.astype(np.float64) if ages_s.any() else None,
-        )
+        volts, ages = self._volts[order], ages_s if ages_s.any() else None
         return Rows(time_s, charge_ah, current_a, shared[:, 4:], readings, volts, ages)
 
 
