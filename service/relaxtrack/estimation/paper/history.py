@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -82,8 +83,8 @@ class Bins:
         order = np.arange(max(self._closed - len(self._shared), 0), self._closed) % len(self._shared)
         shared, ages_s = self._shared[order], self._ages_s[order]
         readings, time_s, charge_ah, current_a = shared[:, :4].T
-        volts, ages = self._volts[order], ages_s if ages_s.any() else None
-        return Rows(time_s, charge_ah, current_a, shared[:, 4:], readings, volts, ages)
+        by_cell: tuple[Any, Any] = self._volts[order], ages_s if ages_s.any() else None
+        return Rows(time_s, charge_ah, current_a, shared[:, 4:], readings, *by_cell)
 
 
 class RecentHistory:

@@ -20,6 +20,8 @@ from relaxtrack.estimation.paper.constants import (
 )
 from relaxtrack.estimation.types import Bools, Floats
 
+_CELLS_AT_ONCE = 500  # so that their readings stay in the cache
+
 
 @dataclass(frozen=True, slots=True)
 class ThreePoints:
@@ -150,10 +152,12 @@ def _retuned(fit: Relaxation, rate_change: Floats) -> Relaxation:
 def sorting_filter(voltages_v: Floats, valid: Bools) -> Floats:
     """Each cell's valid readings in falling order, in the same rows as before. The others become 0."""
     if valid.shape[1] == 1:
-        ordered, rows = np.zeros_like(voltages_v), np.flatnonzero(valid)
-        by_cell = np.ascontiguousarray(voltages_v[rows].T)
-        by_cell.sort()
-        ordered[rows[::-1]] = by_cell.T
+        ordered, rows = np.zeros(voltages_v.shape), np.flatnonzero(valid)
+        for start in range(0, voltages_v.shape[1], _CELLS_AT_ONCE):
+            cells = slice(start, start + _CELLS_AT_ONCE)
+            by_cell = np.ascontiguousarray(voltages_v[rows, cells].T)
+            by_cell.sort()
+            ordered[rows[::-1], cells] = by_cell.T
         return ordered
     falling = -np.sort(np.where(valid, -voltages_v, np.inf), axis=0)
     return np.where(valid, np.take_along_axis(falling, np.maximum(valid.cumsum(axis=0) - 1, 0), axis=0), 0.0)
