@@ -30,7 +30,7 @@ from relaxtrack.wire.wording import AFTER_REPAIR, explain_status, explain_waitin
 
 Point: TypeAlias = tuple[str, str, float | None]  # the name, further labels and the value
 
-_CELLS_AT_ONCE = 1000
+_CELLS_AT_ONCE, _SLICE_S = 1000, TURN_S / 2  # a slice comes on top of the packs' turn
 _PHASE_CODES = {phase: code for code, phase in enumerate(PHASES)}
 
 GAUGES = {
@@ -131,11 +131,11 @@ class Metrics:
 
     async def render(self) -> bytes:
         lines: defaultdict[str, bytearray] = defaultdict(bytearray)
-        turn_ends_s = time.perf_counter() + TURN_S
+        turn_ends_s = time.perf_counter() + _SLICE_S
         for _ in self._write(lines):
             if time.perf_counter() > turn_ends_s:
                 await asyncio.sleep(0)
-                turn_ends_s = time.perf_counter() + TURN_S
+                turn_ends_s = time.perf_counter() + _SLICE_S
         page = [part for name, head in _HEADS.items() if lines[name] for part in (head.encode(), lines[name])]
         return b"".join([*page, generate_latest(self._context.registry)])
 
