@@ -14,7 +14,9 @@ from relaxtrack.control.events import Estimated, FaultChanged, Pause
 from relaxtrack.control.settings import EngineSettings
 from relaxtrack.estimation.fused.blocks import BlockBuilder
 from relaxtrack.estimation.fused.memory import Memory
+from relaxtrack.estimation.fused.tracker import DriveTracker
 from relaxtrack.estimation.types import GaugeSettings
+from relaxtrack.screening.current import FlowTracker
 from relaxtrack.storage.profiles import load_profile
 from tests.support.bench import LFP, ScriptedGauge, SketchProfile, drive
 from tests.support.troubled import TROUBLES, USES, troubled_log
@@ -61,15 +63,34 @@ class NotingGauge(ScriptedGauge):
         return self.points % 3 == 0
 
 
-def plain(value):
-    """Such that == is exact to the last bit, and holds for NaN."""
+def take_apart(value, numbers):
+    """Its form, with the floats moved into `numbers`."""
     if is_dataclass(value):
-        return type(value).__name__, [plain(getattr(value, field.name)) for field in fields(value)]
-    if isinstance(value, np.ndarray):
-        return value.shape, np.where(np.isnan(value), -np.inf, value).tobytes()
-    if isinstance(value, list | tuple):
-        return [plain(each) for each in value]
-    return "nan" if value != value else value
+        return type(value).__name__, [take_apart(getattr(value, f.name), numbers) for f in fields(value)]
+    if isinstance(value, list | tuple | dict):
+        return [take_apart(each, numbers) for each in (value.items() if isinstance(value, dict) else value)]
+    if isinstance(value, float | np.ndarray):
+        numbers += np.ravel(value).tolist()
+        return np.shape(value)
+    return value
+
+
+def assert_same(batched, single):
+    """But for rounding: a sum that fades is added up in another order."""
+    numbers = [], []
+    assert take_apart(batched, numbers[0]) == take_apart(single, numbers[1])
+    np.testing.assert_allclose(*numbers, rtol=1e-9, atol=1e-12)
+
+
+def screen_sums(engine):
+    """What a calm stretch keeps up. One that went wrong would show only at some rare verdict."""
+    screen, voltages = engine._screen, engine._screen.voltages
+    stimulus = voltages._stimulus
+    parts = engine._clock, screen, screen.flow, screen.trends, voltages, voltages.noise
+    sums = [
+        {k: v for k, v in vars(part).items() if isinstance(v, int | float | np.ndarray)} for part in parts
+    ]
+    return sums, stimulus.foresee(stimulus.time_s + 60, 0.0), stimulus._restless_v, stimulus.step_v
 
 
 def compare(new_engine, log, lengths, live_rows):
@@ -84,24 +105,35 @@ def compare(new_engine, log, lengths, live_rows):
         expected = [
             (row - start, event) for row in range(start, stop) for event in drive(single, [frames[row]])
         ]
-        assert plain(batched.run(log.run(start, stop))) == plain(expected)
-        assert plain(batched.state()) == plain(single.state())
+        assert_same(batched.run(log.run(start, stop)), expected)
+        assert_same(batched.state(), single.state())
+        assert_same(screen_sums(batched), screen_sums(single))
         events += [event for _, event in expected]
         if (start := stop) == end:
             break
-    assert batched.snapshot() == single.snapshot()
+    assert_same(batched.snapshot(), single.snapshot())
     for engine in engines:
         engine.inhibit(None)
     for frame in [*frames[end - 1 : end], *frames[end:]]:  # the first comes twice
         events += (expected := drive(single, [frame]))
-        assert plain(drive(batched, [frame])) == plain(expected)
-    assert plain(batched.finish()) == plain(single.finish())
-    assert plain(batched.state()) == plain(single.state())
+        assert_same(drive(batched, [frame]), expected)
+    assert_same(batched.finish(), single.finish())
+    assert_same(batched.state(), single.state())
     return events
 
 
-def test_any_log_in_any_runs():
+def counting(method, seen):
+    def counted(owner, *arrays):
+        seen[type(owner)] += len(arrays[1])
+        return method(owner, *arrays)
+
+    return counted
+
+
+def test_any_log_in_any_runs(monkeypatch):
     seen = Counter()
+    for owner, name in ((FlowTracker, "pass_over"), (DriveTracker, "_count_run")):
+        monkeypatch.setattr(owner, name, counting(getattr(owner, name), seen))
 
     @settings(max_examples=20, phases=[Phase.explicit, Phase.generate])  # a smaller seed is no simpler
     @given(seed=st.integers(0, 2**32), lengths=RUN_LENGTHS)
@@ -128,7 +160,7 @@ def test_any_log_in_any_runs():
 
         events = compare(new_engine, log, lengths, live_rows=rng.choice([15, 50]))
         single, batched = ([g.samples, g.calls, g.memory.points(), g.builder.meter] for g in gauges)
-        assert plain(batched) == plain(single)
+        assert_same(batched, single)
         seen.update(event.reason if isinstance(event, FaultChanged) else type(event) for event in events)
         seen.update(rows=log.rows, in_runs=gauges[1].rows_in_runs, rests=len(gauges[1].named("finish_rest")))
 
@@ -136,6 +168,7 @@ def test_any_log_in_any_runs():
         check = example(seed=seed, lengths=[4000] if seed % 2 else [150, 37])(check)
     check()
     assert seen["in_runs"] > 0.5 * seen["rows"], "too few rows were taken in runs for this to show anything"
+    assert min(seen[FlowTracker], seen[DriveTracker]) > 0.1 * seen["rows"], "too few were calm, or in arrays"
     wanted = (Pause, Estimated, "rests", "voltage_invalid", "voltage_spike", "cell_missing", "balancing")
     assert [name for name in wanted if not seen[name]] == []
 

@@ -1,5 +1,7 @@
 """Stand-ins for numpy functions whose overhead is many times their work on a pack's worth of values."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from relaxtrack.estimation.types import Floats, Ints
@@ -26,6 +28,17 @@ def median_of_known(values: Floats) -> Floats:
     firsts = np.arange(0, values.size, values.shape[-1]).reshape(values.shape[:-1])
     low, high = ordered.take(firsts + np.maximum(known - 1, 0) // 2), ordered.take(firsts + known // 2)
     return np.asarray((low + high) / 2)
+
+
+def fading_sums(first: Sequence[float], kept: Floats, added: Floats) -> Floats:
+    """Along each row, `kept` times the sum before plus `added`. Each pass doubles how far back they reach."""
+    kept, sums, reach = kept.copy(), added.copy(), 1
+    sums[:, 0] += kept[:, 0] * first
+    while reach < sums.shape[1]:
+        sums[:, reach:] += kept[:, reach:] * sums[:, :-reach]
+        kept[:, reach:] = kept[:, reach:] * kept[:, :-reach]
+        reach *= 2
+    return sums
 
 
 def quantile(values: Floats, share: float) -> float:

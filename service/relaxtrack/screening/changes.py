@@ -69,11 +69,11 @@ class RowChanges:
             other = np.flatnonzero(((read[1:] != read[:-1]) | (blank[1:] != blank[:-1])).any(axis=1)) + 1
             low_v[other] = self.size_v[other] = np.nan
         moved = (np.abs(change_v) > 0).T.copy().view(f"V{read.shape[1]}").ravel().tolist()
-        self._numbers = (
-            *(x.tolist() for x in (low_v, high_v, least_v, most_v)),
-            list(map(int.from_bytes, moved)),
-        )
+        self.low_v: Floats = low_v
+        self.high_v: Floats = high_v
+        self.moved = list(map(int.from_bytes, moved))
+        self._numbers = [values.tolist() for values in (low_v, high_v, least_v, most_v)]
 
     def __getitem__(self, row: int) -> Change:
-        low_v, high_v, least_v, most_v, moved = self._numbers
-        return self.voltages_v[row], low_v[row], high_v[row], least_v[row], most_v[row], moved[row]
+        low_v, high_v, least_v, most_v = self._numbers
+        return self.voltages_v[row], low_v[row], high_v[row], least_v[row], most_v[row], self.moved[row]

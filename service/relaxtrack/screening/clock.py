@@ -1,9 +1,13 @@
 """Turns the sender's clock, whatever it does, into a strictly increasing one."""
 
 import math
+import operator
 from collections import deque
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from relaxtrack.estimation.types import Bools, Floats
 from relaxtrack.screening.frames import Dropped, Drops, Frame, Frames
 
 TIE_S = 1e-3  # cyclers log both sides of a step under one timestamp
@@ -20,6 +24,12 @@ MAX_AGE_S = 300.0  # an older voltage does not belong with its frame
 UNIX_S = (1e9, 4e9)  # a sender's clock in this range is taken for the date
 MAX_TIME_S = 1e13
 REMEMBERED_FRAMES = 64
+
+
+def plain_steps(senders_s: Floats) -> Bools:
+    """The frames that come neither at a tie with the one before them nor after a gap, whatever the period."""
+    steps_s = np.diff(senders_s, prepend=np.nan)
+    return (steps_s > 10 * TIE_S) & (steps_s <= MIN_GAP_S)
 
 
 class Tick(NamedTuple):
@@ -106,6 +116,11 @@ class Clock:
         waiting = self._ahead is not None or bool(self._behind)
         return self.running and not waiting and self._recent.newest_s <= self.sender_s
 
+    @property
+    def untied(self) -> bool:
+        """Whether the latest frame got its own time, and not one pushed on by ties."""
+        return self.now_s == self.sender_s + self._offset_s
+
     def time_of(self, sender_s: float) -> float:
         """The time that the next frame would be given."""
         time_s, least_s = sender_s + self._offset_s, self.now_s + TIE_S
@@ -119,6 +134,14 @@ class Clock:
         self._learn_period(step_s)
         self._move_to(sender_s)
         return True
+
+    def pass_over(self, senders_s: list[float]) -> list[float]:
+        """As `follow`, for frames at `plain_steps` from an `untied` one. Returns their times."""
+        for step_s in map(operator.sub, senders_s, [self.sender_s, *senders_s]):
+            self._learn_period(step_s)
+        times_s = [sender_s + self._offset_s for sender_s in senders_s]
+        self._move_to(senders_s[-1])
+        return times_s
 
     def remember(self, frames: Frames, start: int, stop: int) -> None:
         """These rows were taken by `follow`, and may yet come again."""

@@ -83,6 +83,28 @@ class FlowTracker:
         if self.flow is CHARGE and not self.interrupted:
             self._follow_charge(current_a, step_s if was_charging and not after_gap else None)
 
+    def holds(self, low_a: float, high_a: float) -> bool:
+        """Whether no currents between these can change the flow, or stop a charge."""
+        if self.flow is REST:
+            same = max(-low_a, high_a) <= self._zero_a
+        else:
+            same = (low_a if self.flow is CHARGE else -high_a) > self._offset_a + self._zero_a
+        return same and not (
+            self.interrupted or (self.flow is CHARGE and 2 * low_a < max(self.level_a, high_a))
+        )
+
+    def pass_over(self, times_s: list[float], currents_a: list[float]) -> list[float]:
+        """As `observe`, for currents that it `holds`, with the latest. Returns the level after each."""
+        if self.flow is not CHARGE:
+            self._time_s = times_s[-1]
+            return [self.level_a] * len(times_s)
+        levels_a = []
+        for time_s, current_a in zip(times_s, currents_a, strict=True):
+            step_s, self._time_s = time_s - self._time_s, time_s
+            self._follow_charge(current_a, step_s)
+            levels_a.append(self.level_a)
+        return levels_a
+
     def _is_zero(self, size_a: float, offset_a: float, stopping: bool) -> bool:
         """For a current small enough to be the sensor's offset or its last digit."""
         if size_a <= self._zero_a or size_a <= max(
@@ -133,7 +155,7 @@ class FlowTracker:
         if not step_s:
             return
         if step_s != self._step_s:
-            self._step_s, self._share = step_s, -math.expm1(-min(step_s, LEVEL_S) / LEVEL_S)
+            self._step_s, self._share = step_s, -math.expm1(-step_s / LEVEL_S if step_s < LEVEL_S else -1.0)
         away_a = current_a - self.level_a
         self._wander_a += self._share * (abs(away_a) - self._wander_a)
         self.level_a += self._share * away_a

@@ -14,7 +14,7 @@ CHANGES_TO_COARSEN = 8  # frames that change by no less, before a coarser resolu
 LEAST_NOISE_V = 2e-5  # a good cycler's
 MEMORY = 50  # measurements
 CLIP_STDS = 4.0  # a spike counts for no more than this
-DUTY = 24  # once learned, three frames in this many are looked at: this is the hot path
+LOOKS, DUTY = 3, 24  # once learned, so many frames in so many are looked at: this is the hot path
 
 _sum = np.add.reduce
 
@@ -34,10 +34,19 @@ class ReadingNoise:
     def wants(self) -> bool:
         """Call it once for every frame: whether this one is to be observed."""
         self._frames += 1
-        if self._frames % DUTY < 3 or self._measured < MEMORY:
+        if self._frames % DUTY < LOOKS or self._measured < MEMORY:
             return True
         self._last_v = self._change_v = None
         return False
+
+    def skip(self, most: int) -> int:
+        """As `wants` for the frames that it would refuse next, up to so many. Returns how many they are."""
+        place = (self._frames + 1) % DUTY
+        skipped = 0 if place < LOOKS or self._measured < MEMORY else min(DUTY - place, most)
+        if skipped:
+            self._frames += skipped - 1
+            self.wants()
+        return skipped
 
     def observe(self, voltages_v: Floats, steady: bool) -> None:
         """NaN for cells with no reading. Across a step in current only the resolution can be told."""

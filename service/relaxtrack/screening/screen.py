@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Callable
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from relaxtrack.estimation.types import Floats, Sample, Samples
+from relaxtrack.screening.calm import LEAST_CALM_ROWS, CalmStretches
 from relaxtrack.screening.clock import MAX_AGE_S, MIN_GAP_S, Clock, Tick
 from relaxtrack.screening.current import REST, FlowTracker, is_step
 from relaxtrack.screening.expectation import Expectation
@@ -83,7 +85,9 @@ class FrameScreen:
 
     def survey(self, frames: Frames) -> Survey | None:
         """None if these frames can only be taken one by one."""
-        return Survey(frames, self._expected, self._temperatures) if has_shape(frames, self._cells) else None
+        if not has_shape(frames, self._cells):
+            return None
+        return Survey(frames, self._expected, self.voltages, self._temperatures)
 
     @property
     def may_run(self) -> bool:
@@ -103,7 +107,17 @@ class FrameScreen:
         labels: list[Any] = []  # LABELS for each row, end to end
         # The survey compares each row with the one before it, which for the first may not have been used.
         surveyed, passed = False, start
-        for row in range(start, survey.ends[start]):
+        calm, calm_ends = CalmStretches(clock, voltages, trends, flow, board), survey.calm_ends
+        rows, tried = iter(range(start, survey.ends[start])), start
+        for row in rows:
+            if calm_ends[row] - row >= LEAST_CALM_ROWS and surveyed and row >= tried:
+                tried = calm.end(survey, row)
+                if tried - row >= LEAST_CALM_ROWS and (taken := calm.take(survey, row, tried)):
+                    labels += taken
+                    self._steady_samples += tried - row
+                    self.current_a = currents_a[tried - 1]
+                    next(islice(rows, tried - row - 2, None))  # the rest of them
+                    continue
             sender_s, current_a = senders_s[row], currents_a[row]
             if not (surveyed and smooth[row] and voltages.settled):
                 self._sampled_s = clock.now_s

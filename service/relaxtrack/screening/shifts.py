@@ -11,7 +11,7 @@ from relaxtrack.screening.changes import Change
 from relaxtrack.screening.expectation import Expectation
 from relaxtrack.screening.frames import Sightings
 from relaxtrack.screening.noise import ReadingNoise
-from relaxtrack.screening.stimulus import LAGS_S, Since
+from relaxtrack.screening.stimulus import FAST_S, Since
 from relaxtrack.screening.streaks import LASTING_READINGS, Streaks
 
 MIN_JUMP_V = 0.010
@@ -175,7 +175,7 @@ class ShiftTracker:
         racing &= beyond
         slope_v[racing] = RACING_SLOPE_V
         falling_back_v = np.where(beyond_v * change_v < 0, np.abs(beyond_v), 0.0)
-        own_v = since.moved_soc * slope_v - falling_back_v * np.expm1(-since.time_s / LAGS_S[0])
+        own_v = since.moved_soc * slope_v - falling_back_v * np.expm1(-since.time_s / FAST_S)
         return own_v, (before_v <= low_v) | racing
 
     def _follow(self, held: Bools, compared: Bools, odd_v: Floats, jump_v: float, time_s: float) -> None:

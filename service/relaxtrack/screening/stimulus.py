@@ -9,7 +9,8 @@ import numpy as np
 from relaxtrack.estimation.types import Bools, Floats
 from relaxtrack.screening.expectation import Expectation
 
-LAGS_S = (20.0, 400.0)
+FAST_S, SLOW_S = 20.0, 400.0
+RESTLESS_RATE = 0.05
 UNSEEN_LOAD_S = 10.0  # between samples this far apart, a restless load does as much again unseen
 
 
@@ -46,17 +47,16 @@ class Stimulus:
         step_s, before_a = time_s - self.time_s, self.current_a
         ohm, capacity_as = self._expected.resistance_ohm, self._expected.capacity_as
         if step_s != self.step_s:
-            self._fast_gain, self._slow_gain = (
-                math.expm1(-step_s / LAGS_S[0]),
-                math.expm1(-step_s / LAGS_S[1]),
-            )
+            self._fast_gain, self._slow_gain = math.expm1(-step_s / FAST_S), math.expm1(-step_s / SLOW_S)
             self.step_s, self._unseen_share = step_s, min(1.0, step_s / UNSEEN_LOAD_S)
         step_v = abs(current_a - before_a) * ohm
         fast_step_a = (self._fast_a - current_a) * self._fast_gain
         slow_step_a = (self._slow_a - current_a) * self._slow_gain
         self._fast_a += fast_step_a
         self._slow_a += slow_step_a
-        self._restless_v += 0.05 * ((step_v if step_v < self.step_v else self.step_v) - self._restless_v)
+        self._restless_v += RESTLESS_RATE * (
+            (step_v if step_v < self.step_v else self.step_v) - self._restless_v
+        )
         self._stepped_v += step_v + self._restless_v * self._unseen_share
         self._relaxed_v += (abs(fast_step_a) + abs(slow_step_a)) * ohm
         size_a, before_size_a = abs(current_a), abs(before_a)
@@ -64,11 +64,29 @@ class Stimulus:
         self._net_soc += (current_a + before_a) / 2 * step_s / capacity_as
         self.time_s, self.current_a, self.step_v = time_s, current_a, step_v
 
+    def pass_over(self, times_s: list[float], currents_a: list[float]) -> None:
+        """Frames that `advance` must follow, and then a mark of every cell: so only what fades is kept."""
+        fast_a, slow_a, restless_v, ohm = (
+            self._fast_a,
+            self._slow_a,
+            self._restless_v,
+            self._expected.resistance_ohm,
+        )
+        before_s, before_a, before_v = self.time_s, self.current_a, self.step_v
+        for time_s, current_a in zip(times_s, currents_a, strict=True):
+            step_v = abs(current_a - before_a) * ohm
+            fast_a += (fast_a - current_a) * math.expm1((before_s - time_s) / FAST_S)
+            slow_a += (slow_a - current_a) * math.expm1((before_s - time_s) / SLOW_S)
+            restless_v += RESTLESS_RATE * ((step_v if step_v < before_v else before_v) - restless_v)
+            before_s, before_a, before_v = time_s, current_a, step_v
+        self._fast_a, self._slow_a, self._restless_v = fast_a, slow_a, restless_v
+        self.time_s, self.current_a, self.step_v = before_s, before_a, before_v
+
     def foresee(self, time_s: float, current_a: float) -> tuple[float, float]:
         """The volts of step and relaxation, and the SOC, that `advance` would add."""
         step_s = time_s - self.time_s
-        relaxing_a = abs(self._fast_a - current_a) * -math.expm1(-step_s / LAGS_S[0])
-        relaxing_a += abs(self._slow_a - current_a) * -math.expm1(-step_s / LAGS_S[1])
+        relaxing_a = abs(self._fast_a - current_a) * -math.expm1(-step_s / FAST_S)
+        relaxing_a += abs(self._slow_a - current_a) * -math.expm1(-step_s / SLOW_S)
         driven_v = (abs(current_a - self.current_a) + relaxing_a) * self._expected.resistance_ohm
         return driven_v, max(abs(current_a), abs(self.current_a)) * step_s / self._expected.capacity_as
 

@@ -2,13 +2,15 @@
 
 import numpy as np
 
-from relaxtrack.estimation.types import Floats
+from relaxtrack.estimation.types import Bools, Floats
 from relaxtrack.screening.changes import RowChanges
-from relaxtrack.screening.clock import MAX_TIME_S
+from relaxtrack.screening.clock import MAX_TIME_S, plain_steps
+from relaxtrack.screening.current import STEP_SHARE
 from relaxtrack.screening.expectation import Expectation
 from relaxtrack.screening.frames import Frames
 from relaxtrack.screening.shifts import MIN_JUMP_V
 from relaxtrack.screening.temperatures import TemperatureScreen
+from relaxtrack.screening.voltages import VoltageScreen
 
 DOUBTFUL_SHARE = 0.5  # of the current: a smaller step is believed whatever the voltages do
 
@@ -24,7 +26,9 @@ def has_shape(frames: Frames, cells: int) -> bool:
 class Survey:
     """The screen corrects the readings here where it must, and its samples are views of them."""
 
-    def __init__(self, frames: Frames, expected: Expectation, temperatures: TemperatureScreen) -> None:
+    def __init__(
+        self, frames: Frames, expected: Expectation, voltages: VoltageScreen, temperatures: TemperatureScreen
+    ) -> None:
         self.frames, rows = frames, len(frames)
         self.sender_s: list[float] = frames.time_s.tolist()
         self.current_a: list[float] = frames.current_a.tolist()
@@ -52,6 +56,20 @@ class Survey:
 
         usable[1:] &= frames.time_s[1:] > frames.time_s[:-1]
         # From each row, the first that has no current or is out of order.
-        self.ends: list[int] = np.minimum.accumulate(np.where(usable, rows, np.arange(rows))[::-1])[
-            ::-1
-        ].tolist()
+        self.ends = _ends(usable)
+
+        sender_s = np.where(usable, frames.time_s, np.nan)
+        wandered = np.abs(current_a - before_a) <= np.maximum(expected.zero_a, STEP_SHARE * np.abs(before_a))
+        calm = (
+            plain & wandered & plain_steps(sender_s) & voltages.find_calm(self.changes, current_a - before_a)
+        )
+        self.calm_ends = _ends(calm)  # from each row, the first that a screen may have to look at
+        travel_as = np.where(calm, np.abs(current_a) * np.diff(sender_s, prepend=np.nan), 0.0)
+        self.travel_soc: list[float] = (np.cumsum(travel_as) / expected.capacity_as).tolist()  # while calm
+
+
+def _ends(good: Bools) -> list[int]:
+    ends: list[int] = np.minimum.accumulate(np.where(good, len(good), np.arange(len(good)))[::-1])[
+        ::-1
+    ].tolist()
+    return ends

@@ -59,6 +59,29 @@ class TrendWatch:
         if abs(self._window_soc) >= WINDOW_SOC:
             self._judge_window()
 
+    @property
+    def quiet_soc(self) -> float:
+        """So much may flow before anything is judged, unless the current steps or changes its flow."""
+        if self.offset_a:
+            return 0.0
+        return 0.999 * min(WINDOW_SOC - abs(self._window_soc), abs(MAX_RUN_SOC - abs(self._run_soc)))
+
+    def pass_over(self, times_s: list[float], currents_a: list[float]) -> None:
+        """As `observe`, within `quiet_soc`."""
+        window_soc, run_soc, before_s = self._window_soc, self._run_soc, self._time_s
+        capacity_as = self._expected.capacity_as
+        for time_s, current_a in zip(times_s, currents_a, strict=True):
+            moved_soc, before_s = (time_s - before_s) * current_a / capacity_as, time_s
+            window_soc += moved_soc
+            run_soc += moved_soc
+        self._window_soc, self._time_s = window_soc, before_s
+        self._read_v, self._read_a = self._voltages.last_v, currents_a[-1]
+        self._current_a = self._read_a
+        if abs(self._current_a) > self._expected.offset_a:
+            self._run_soc, self._flowed_s = run_soc, before_s
+        if self._even:
+            self._even = not any(is_step(self._anchor_a, end(currents_a), 0.0) for end in (min, max))
+
     def _follow_run(self, moved_soc: float) -> None:
         before, rested_s, self._flowed_s = self._run_soc, self._time_s - self._flowed_s, self._time_s
         # A long rest ends a run too: a monitor on the charger's side never sees the discharge.

@@ -1,17 +1,20 @@
 """Decides which cell voltages to believe, by comparing each with its past and with its neighbours."""
 
 import math
+import operator
+from functools import reduce
 
 import numpy as np
 
 from relaxtrack.estimation.types import Bools, Floats
 from relaxtrack.screening.arrays import PEERS, median
-from relaxtrack.screening.changes import PLAUSIBLE_V, Change, Channels, as_bits, plausible
+from relaxtrack.screening.changes import PLAUSIBLE_V, Change, Channels, RowChanges, as_bits, plausible
 from relaxtrack.screening.expectation import Expectation
 from relaxtrack.screening.frames import Sightings
 from relaxtrack.screening.noise import ReadingNoise
 from relaxtrack.screening.shifts import (
     KNEE_SLOPE_V,
+    MIN_JUMP_V,
     PLATEAU_SLOPE_V,
     RESISTANCE_MARGIN,
     WRECK_V,
@@ -151,6 +154,40 @@ class VoltageScreen:
         for reason, cells in self._dead:
             self._board.see(reason, cells)
         return self.last_v
+
+    @property
+    def all_settled(self) -> bool:
+        """Whether every cell was read in the latest frame, and none is in doubt."""
+        return self.settled is self._every
+
+    def find_calm(self, changes: RowChanges, steps_a: Floats) -> Bools:
+        """The rows that are `_all_well` on any sensor, and teach nothing of its response."""
+        low_v, high_v = changes.low_v, changes.high_v
+        ordinary = (self._low_v < low_v) & (high_v < self._high_v) & (high_v - low_v < 2 * WIRE_LEVEL_V)
+        still = np.abs(steps_a * self._expected.resistance_ohm) < MIN_RESPONSE_V / 2
+        return ordinary & still & (changes.size_v <= MIN_JUMP_V)
+
+    def pass_over(
+        self, times_s: list[float], currents_a: list[float], changes: RowChanges, start: int
+    ) -> tuple[list[float], list[float]]:
+        """As `screen` for calm rows, while `all_settled`. Returns the noise and the resolution after each."""
+        stimulus, noise, rows = self._stimulus, self.noise, len(times_s)
+        for step_s in map(operator.sub, times_s, [stimulus.time_s, *times_s]):
+            self._learn_period(step_s)
+        stimulus.pass_over(times_s[:-1], currents_a[:-1])
+        stimulus.advance(times_s[-1], currents_a[-1])
+        stimulus.mark(True)
+        self.changed = reduce(operator.or_, changes.moved[start : start + rows], self.changed)
+        self.last_v, self._passed = changes.voltages_v[start + rows - 1], True
+        noises_v: list[float] = []
+        resolutions_v: list[float] = []
+        while (row := len(noises_v)) < rows:
+            if not (taken := noise.skip(rows - row)) and (taken := int(noise.wants())):
+                noise.observe(changes.voltages_v[start + row], steady=True)
+            noises_v += [noise.noise_v] * taken
+            resolutions_v += [noise.resolution_v] * taken
+        self._follow_noise()
+        return noises_v, resolutions_v
 
     def _learn_noise(self, voltages_v: Floats) -> None:
         stimulus = self._stimulus

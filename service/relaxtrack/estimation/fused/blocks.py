@@ -5,12 +5,12 @@ from array import array
 from bisect import bisect_left
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from itertools import count
 
 import numpy as np
 
 from relaxtrack.estimation.arrays import fill
-from relaxtrack.estimation.fused.drives import TOTALS, Col, DriveTracker, Meter
+from relaxtrack.estimation.fused.drives import TOTALS, Col, Meter
+from relaxtrack.estimation.fused.tracker import DriveTracker, as_table
 from relaxtrack.estimation.types import Bools, Floats, Sample, Samples
 
 TYPICAL_V_PER_C = 0.1
@@ -88,7 +88,7 @@ class BlockBuilder:
             return None
         self._drives, self._samples = [], []
         drive, voltages_v, readings = _average_block(
-            _table(drives), np.array([s.voltages_v for s in samples])
+            as_table(drives), np.array([s.voltages_v for s in samples])
         )
         drive[_TEMPERATURE_C] = _mean_temperature_c(samples[-1].temperatures_c)
         meter = self._drive.meter
@@ -98,8 +98,8 @@ class BlockBuilder:
 
     def _keep_run(self) -> None:
         """Moves the run's part of the open block to where `add` would have put it."""
-        if (run := self._run) is not None:
-            self._drives += run.drives[run.kept : run.taken]
+        if (run := self._run) is not None and run.kept < run.taken:
+            self._drives.append(run.drives[run.kept : run.taken].tobytes())
             self._samples += map(run.samples.__getitem__, range(run.kept, run.taken))
             run.kept = run.taken
 
@@ -107,20 +107,11 @@ class BlockBuilder:
 class _BlockedRun:
     """The drive is followed to the end of a run at once, so that its blocks can be averaged together."""
 
-    def __init__(self, tracker: "DriveTracker", samples: Samples) -> None:
+    def __init__(self, tracker: DriveTracker, samples: Samples) -> None:
         self.samples, self.taken = samples, 0
         self.kept = 0  # the rows before this one are in a block, closed or open
-        self.drives: list[bytes] = []
-        self.opens: list[int] = []  # the rows that open a block
-        self._meter = meter = tracker.meter
-        self._sensor: list[float] = []  # two of the meter's fields for each row
-        rows = zip(count(), samples.time_s, samples.current_a, samples.resting)
-        for row, time_s, current_a, resting in rows:
-            self.drives.append(tracker.follow(time_s, current_a, resting, False))
-            self._sensor += meter.least_a, meter.step_a
-            if tracker.opened_s == time_s:
-                self.opens.append(row)
-        self._table = _table(self.drives)
+        self._meter = tracker.meter
+        self.drives, self.opens, self._sensor_a = tracker.follow_run(samples)
         self._leaps_v: list[float] = []
         if len(self.opens) > 1:
             self._average()
@@ -132,8 +123,8 @@ class _BlockedRun:
 
     def meter(self) -> Meter:
         """Its restlessness is that of the run's end. Only a gap or a snapshot reads that."""
-        drive, ahead = self._table[self.taken - 1].tolist(), self._meter
-        sensor = self._sensor[2 * self.taken - 2 : 2 * self.taken]
+        drive, ahead = self.drives[self.taken - 1].tolist(), self._meter
+        sensor = self._sensor_a[self.taken - 1].tolist()
         return Meter(*[*drive[:TOTALS], drive[_C_RATE], ahead.restless_c2, ahead.strongest_c, *sensor])
 
     def lose_track(self, number: int) -> None:
@@ -145,7 +136,7 @@ class _BlockedRun:
         samples, opens = self.samples, np.array(self.opens)
         firsts, end, counts = opens[:-1], self.opens[-1], np.diff(opens).astype(np.float64)
         voltages_v = samples.voltages_v[:end]
-        drives = np.add.reduceat(self._table[:end], firsts) / counts[:, None]
+        drives = np.add.reduceat(self.drives[:end], firsts) / counts[:, None]
         means_v = np.add.reduceat(voltages_v, firsts) / counts[:, None]
         readings = counts.tolist()
         if (unread := np.isnan(means_v)).any():
@@ -153,7 +144,7 @@ class _BlockedRun:
             for number in np.flatnonzero(patchy | unread.all(axis=1)).tolist():
                 rows = slice(*self.opens[number : number + 2])
                 drives[number], means_v[number], readings[number] = _average_block(
-                    self._table[rows], voltages_v[rows]
+                    self.drives[rows], voltages_v[rows]
                 )
         celsius = samples.temperatures_c
         drives[:, _TEMPERATURE_C] = (
@@ -166,10 +157,6 @@ class _BlockedRun:
             self._flags = {number: bled[number] for number in np.flatnonzero(bled.any(axis=1)).tolist()}
         known_v = fill(means_v).T.copy()  # a cell that comes or goes leaps by its whole voltage
         self._leaps_v = [math.inf, *np.abs(known_v[:, 1:] - known_v[:, :-1]).max(axis=0).tolist()]
-
-
-def _table(drives: list[bytes]) -> Floats:
-    return np.frombuffer(b"".join(drives)).reshape(len(drives), -1)
 
 
 def _average_block(drives: Floats, voltages_v: Floats) -> tuple[Floats, Floats, float]:
