@@ -115,7 +115,10 @@ class Activity:
     def quiet_until(self, times_s: list[float], start: int, stop: int) -> int:
         """Of rows that are labelled like the latest sample, the first at which anything may be decided."""
         if self.rest is RUNNING:
-            return bisect_left(times_s, self.charged_s + (1 - EARLY_SHARE) * self._rest_s - 1e-3, start, stop)
+            row = bisect_left(times_s, self.charged_s + (1 - EARLY_SHARE) * self._rest_s - 1e-3, start, stop)
+            while row < stop and not self._is_rest_over(times_s[row], times_s[row] - times_s[row - 1]):
+                row += 1
+            return row
         if self.rest is USED and not (self._interrupted or self.flow is REST):
             return start
         if self.rest is NONE and self.flow is not REST:
@@ -190,12 +193,13 @@ class Activity:
             self.end_charge()
 
     def _follow_rest(self) -> None:
-        # Rather a sample early than a sample late: two rests must fit the budget.
-        early_s = min(EARLY_SHARE * self._rest_s, max(self.step_s / 2, self.step_s - 0.02 * self._rest_s))
-        if self.time_s - self.charged_s >= self._rest_s - early_s and self._cells.have_readings(
-            self.readings_wanted
-        ):
+        if self._is_rest_over(self.time_s, self.step_s) and self._cells.have_readings(self.readings_wanted):
             self._use_rest()
+
+    def _is_rest_over(self, time_s: float, step_s: float) -> bool:
+        # Rather a sample early than a sample late: two rests must fit the budget.
+        early_s = min(EARLY_SHARE * self._rest_s, max(step_s / 2, step_s - 0.02 * self._rest_s))
+        return time_s - self.charged_s >= self._rest_s - early_s
 
     def nearly_rested(self) -> bool:
         """Whether the running rest would still count if it ended now."""

@@ -36,12 +36,12 @@ class CalmStretches:
         """The rows' labels, as FrameScreen lists them. None, with nothing taken, if the flow may change."""
         currents_a, clock, flow = survey.current_a[start:stop], self.clock, self.flow
         passed_a = survey.current_a[start - 1 : stop]
-        if not flow.holds(min(passed_a), max(passed_a)):
+        if not flow.holds(min(passed_a), max(passed_a), clock.time_of(survey.sender_s[stop - 1])):
             return None
         times_s = clock.pass_over(survey.sender_s[start:stop])
         self.board.now_s, self.board.period_s = clock.now_s, clock.period_s
         noise = self.voltages.pass_over(times_s, currents_a, survey.changes, start)
         self.trends.pass_over(times_s, currents_a)
         levels_a = flow.pass_over(times_s, currents_a)
-        flags = repeat(flow.flow is REST), repeat(False), repeat(False)
+        flags = repeat(flow.flow is REST), repeat(False), repeat(flow.interrupted)
         return chain.from_iterable(zip(times_s, *flags, levels_a, *noise, strict=False))

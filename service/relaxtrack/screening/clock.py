@@ -138,7 +138,8 @@ class Clock:
     def pass_over(self, senders_s: list[float]) -> list[float]:
         """As `follow`, for frames at `plain_steps` from an `untied` one. Returns their times."""
         for step_s in map(operator.sub, senders_s, [self.sender_s, *senders_s]):
-            self._learn_period(step_s)
+            if step_s != self.period_s or self._quicker_s:
+                self._learn_period(step_s)
         times_s = [sender_s + self._offset_s for sender_s in senders_s]
         self._move_to(senders_s[-1])
         return times_s

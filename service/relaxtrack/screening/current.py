@@ -1,6 +1,7 @@
 """The one rule each for a step in the current, a rest, and a break in a charge."""
 
 import math
+import operator
 from enum import Enum, auto
 
 from relaxtrack.screening.clock import MIN_GAP_S
@@ -83,27 +84,27 @@ class FlowTracker:
         if self.flow is CHARGE and not self.interrupted:
             self._follow_charge(current_a, step_s if was_charging and not after_gap else None)
 
-    def holds(self, low_a: float, high_a: float) -> bool:
-        """Whether no currents between these can change the flow, or stop a charge."""
+    def holds(self, low_a: float, high_a: float, until_s: float) -> bool:
+        """Whether no currents between these can change the flow by then, or begin or end a break."""
         if self.flow is REST:
-            same = max(-low_a, high_a) <= self._zero_a
-        else:
-            same = (low_a if self.flow is CHARGE else -high_a) > self._offset_a + self._zero_a
-        return same and not (
-            self.interrupted or (self.flow is CHARGE and 2 * low_a < max(self.level_a, high_a))
-        )
+            overdue = self.interrupted and until_s - self._charged_s > LONGEST_BREAK_S
+            return max(-low_a, high_a) <= self._zero_a and not overdue
+        stopping = self.flow is CHARGE and 2 * low_a < max(self.level_a, high_a)
+        least_a = low_a if self.flow is CHARGE else -high_a
+        return least_a > self._offset_a + self._zero_a and not (self.interrupted or stopping)
 
     def pass_over(self, times_s: list[float], currents_a: list[float]) -> list[float]:
         """As `observe`, for currents that it `holds`, with the latest. Returns the level after each."""
+        if self.interrupted:
+            for time_s, current_a in zip(times_s, currents_a, strict=True):
+                self._time_s = time_s
+                self._follow_break(current_a)
         if self.flow is not CHARGE:
             self._time_s = times_s[-1]
             return [self.level_a] * len(times_s)
-        levels_a = []
-        for time_s, current_a in zip(times_s, currents_a, strict=True):
-            step_s, self._time_s = time_s - self._time_s, time_s
-            self._follow_charge(current_a, step_s)
-            levels_a.append(self.level_a)
-        return levels_a
+        steps_s = map(operator.sub, times_s, [self._time_s, *times_s])
+        self._time_s = self._charged_s = times_s[-1]
+        return list(map(self._follow_level, currents_a, steps_s))
 
     def _is_zero(self, size_a: float, offset_a: float, stopping: bool) -> bool:
         """For a current small enough to be the sensor's offset or its last digit."""
@@ -152,10 +153,13 @@ class FlowTracker:
             if self._time_s - self._charged_s > LONGEST_BREAK_S or not self.stops_visibly:
                 self.level_a, self._wander_a = current_a, 0.0
         self._charged_s = self._time_s
-        if not step_s:
-            return
+        if step_s:
+            self._follow_level(current_a, step_s)
+
+    def _follow_level(self, current_a: float, step_s: float) -> float:
         if step_s != self._step_s:
             self._step_s, self._share = step_s, -math.expm1(-step_s / LEVEL_S if step_s < LEVEL_S else -1.0)
         away_a = current_a - self.level_a
         self._wander_a += self._share * (abs(away_a) - self._wander_a)
         self.level_a += self._share * away_a
+        return self.level_a

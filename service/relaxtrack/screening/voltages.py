@@ -173,7 +173,8 @@ class VoltageScreen:
         """As `screen` for calm rows, while `all_settled`. Returns the noise and the resolution after each."""
         stimulus, noise, rows = self._stimulus, self.noise, len(times_s)
         for step_s in map(operator.sub, times_s, [stimulus.time_s, *times_s]):
-            self._learn_period(step_s)
+            if step_s != self.period_s:
+                self._learn_period(step_s)
         stimulus.pass_over(times_s[:-1], currents_a[:-1])
         stimulus.advance(times_s[-1], currents_a[-1])
         stimulus.mark(True)

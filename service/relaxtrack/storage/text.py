@@ -55,7 +55,7 @@ def read_text(path: str | Path) -> str:
         raise InputError(
             f"{path}: byte {error.start} is not text in {encoding}; save the file as UTF-8"
         ) from error
-    return text.replace("\r\n", "\n").replace("\r", "\n")
+    return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
 
 
 def _check_code_page(data: bytes, path: str | Path) -> None:

@@ -10,7 +10,6 @@ HIDDEN_SOC = 0.04
 ROUNDING_SHARE = 0.03
 SURE_STDS = 4.0
 WORTHWHILE = 0.7  # a step must narrow the bar to this share
-GOOD_ENOUGH_STD = 0.015
 
 
 def pack_findings(pack: PackSymptoms) -> Iterator[Finding]:
@@ -104,7 +103,7 @@ def _current_sensor(pack: PackSymptoms) -> Iterator[Finding]:
 
 def next_step(pack: PackSymptoms) -> str | None:
     after = pack.soh_std_after
-    if not after or pack.soh_std < GOOD_ENOUGH_STD:
+    if not after:
         return None
     # The least trouble that gets most of what is to be had.
     best = min(after.values())

@@ -67,4 +67,4 @@ class PackSymptoms:
     rounding_share: float  # of the count, that such steps may be wrong by
     run_down_v: float
     run_up_v: float
-    soh_std_after: Mapping[str, float]  # a run "down", "up" or "both", for those that would be new
+    soh_std_after: Mapping[str, float]  # a run "down", "up" or "both", where new and needed

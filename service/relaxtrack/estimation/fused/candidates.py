@@ -11,6 +11,9 @@ UNLIKE_CALIBRATION = 0.02  # the chance that cells are unlike those that their p
 UNLIKE_TYPE, UNLIKE_AGEING = 0.5, 0.15  # and by how much, in CellModel's terms
 OTHER_FAMILY = 0.02  # the chance that they are not of the chemistry that was named
 MISTAKEN_LFP = 0.001
+# By its weight, a candidate is tried again: on the learned curve, in the next fit, and for each cell.
+HOPELESS, UNLIKELY, LIKELY = 1e-6, 0.005, 0.01
+PASSED_OVER = 0.007  # the most weight of one that there was no call to try: it stays in the running
 SPINEL, LFP = "manganese spinel", "lfp"
 
 

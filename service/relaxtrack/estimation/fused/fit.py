@@ -7,7 +7,7 @@ import numpy as np
 
 from relaxtrack.estimation.arrays import fill, median_of_known
 from relaxtrack.estimation.fused.anchoring import place_latest
-from relaxtrack.estimation.fused.candidates import Candidate
+from relaxtrack.estimation.fused.candidates import HOPELESS, LIKELY, Candidate
 from relaxtrack.estimation.fused.cell_places import is_worth_placing_cells, place_cells
 from relaxtrack.estimation.fused.comparison import compare
 from relaxtrack.estimation.fused.count import Count, CountPrior
@@ -22,8 +22,6 @@ from relaxtrack.estimation.types import Bools, Floats
 DRAWINGS = 3  # of the curve, at most
 MOVED_SOC = 0.03  # a placement that has moved this far needs its curve drawn again
 KNEES_SOC = (0.08, 0.94)
-HOPELESS = 1e-6  # a candidate this unlikely on the raw readings is not tried on the learned curve
-LIKELY = 0.01  # nor is a less likely one than this tried again for the scouts, or for each cell
 SHARING_CELLS, SHARED_MISFIT = 5, 0.5
 
 

@@ -126,7 +126,7 @@ class FusedGauge:
             return None
         trigger = None if isinstance(due, Due) else due
         if trigger == "rest":
-            self._rests.read(self._rest_start_s, self._sensors[0])
+            self._rests.read(self._rest_start_s, self._sensors[0], circuit=not self._settings.final_only)
             known.rest_c = self._rests.c_rate
         if trigger is not None and self._settings.final_only:
             return None
@@ -151,8 +151,7 @@ class FusedGauge:
         return belief.with_soc(soc, soc_std)
 
     def evidence(self) -> Evidence | None:
-        trail, points = self._known.trail, self._known.memory.points()
-        if trail is None or not len(points):
+        if (trail := self._known.trail) is None or not len(points := self._known.memory.points()):
             return None
         return trail.evidence(points, self._blocks.meter.time_s, self._capacity_ah)
 

@@ -9,7 +9,7 @@ from relaxtrack.estimation.arrays import fill
 from relaxtrack.estimation.findings import findings, next_step
 from relaxtrack.estimation.findings.symptoms import Measured
 from relaxtrack.estimation.fused import symptoms
-from relaxtrack.estimation.fused.candidates import Candidate
+from relaxtrack.estimation.fused.candidates import UNLIKELY, Candidate
 from relaxtrack.estimation.fused.changes import DROP_SOH, PACK_SPAN, disproved, find_changes, pack_change
 from relaxtrack.estimation.fused.count import CountPrior
 from relaxtrack.estimation.fused.differences import reference_v
@@ -25,7 +25,7 @@ from relaxtrack.estimation.fused.trail import Trail
 from relaxtrack.estimation.types import Bools, Floats
 
 BALANCER_A, BALANCER_C = 1.5, 0.02  # what a balancer may move is the lesser of these
-UNLIKELY, RETRY_FITS, RETRY_SPAN = 0.005, 12, 0.1  # such a candidate is left out, until this much has changed
+RETRY_FITS, RETRY_SPAN = 12, 0.1  # an unlikely candidate is left out, until this much has changed
 YOUNG_TRAVEL, YOUNG_S = 1.1, 6 * 3600.0  # one whole charge, before the sensor's errors have added up
 KNOWN_TRAVEL = 1.0  # before this, a new figure for the whole pack is a correction and no change
 CHANGE_NEWS_S = 30 * 86400.0  # for how long a change is reported

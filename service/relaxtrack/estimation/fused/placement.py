@@ -9,7 +9,7 @@ import numpy as np
 
 from relaxtrack.estimation.arrays import quantile
 from relaxtrack.estimation.findings.symptoms import UNLIKE
-from relaxtrack.estimation.fused.candidates import Candidate
+from relaxtrack.estimation.fused.candidates import PASSED_OVER, Candidate
 from relaxtrack.estimation.fused.drives import Col
 from relaxtrack.estimation.fused.error_model import Track, away_from_ends, stepped
 from relaxtrack.estimation.fused.memory import likeness
@@ -20,6 +20,9 @@ from relaxtrack.estimation.types import Bools, Floats
 TRACK_POINTS = 32
 LOOSE_STD = 0.06  # a point whose charge is less sure than this says nothing of capacity
 POOR_FIT, BAD_FIT, MAX_MISFIT = 1.6, 5.0, 25.0  # mean squared residuals: look further, give no SOH, give up
+# A calibration that fits this well, this near its ages and over this much charge, is tried alone. In 630 such
+# placements, with right and wrong profiles, no other candidate came to 2 % of the weight.
+PLAIN_FIT, PLAIN_SOH, PLAIN_SPAN = 0.4, 0.03, 0.1
 OVERSIZE_SOH, LARGEST_SOH = 1.12, 2.6  # past the first, capacity_ah may be wrong, and the search goes on
 # Past these a figure is little better than a constant guess. LFP's errors have the longer tail.
 MAX_SOH_STD, MAX_FLAT_SOH_STD = 0.12, 0.07
@@ -111,7 +114,14 @@ def place(candidates: Sequence[Candidate], track: Track, tried: Bools | None = N
     if too_high := quantile(track.voltage_v, 0.8) > HIGHEST_FLAT_V:
         numbers = [n for n in numbers if not candidates[n].model.flat] or numbers
     track = _without_gain(track, gain_std := min(track.gain_std, GAIN_STD))
-    found = [_widen(candidates[n].model, track, _solve(candidates[n].model, track)) for n in numbers]
+    found, every = [], np.zeros(len(candidates))
+    for number in numbers:
+        model = candidates[number].model
+        found.append(_widen(model, track, posterior := _solve(model, track)))
+        if number == 0 and _is_plainly_calibrated(model, track, posterior):
+            every[numbers] = [min(candidates[n].chance, PASSED_OVER) for n in numbers]
+            numbers = [0]
+            break
     odds = np.array([EVIDENCE_TRUST * posterior.log_evidence for posterior in found])
     weights = np.exp(odds - odds.max()) * [candidates[n].chance for n in numbers]
     weights /= weights.sum()
@@ -120,7 +130,6 @@ def place(candidates: Sequence[Candidate], track: Track, tried: Bools | None = N
     covariance[1, 1] += (gain_std * soh) ** 2
     # A poor count can make a cell seem small, and then its error, being a share, seems small too.
     covariance[1, 1] = max(covariance[1, 1], min(track.sampling_std, GUESS_STD) ** 2)
-    every = np.zeros(len(candidates))
     every[numbers] = weights
     misfit = min(posterior.misfit for posterior in found)
     if misfit > BAD_FIT:
@@ -146,6 +155,12 @@ def place(candidates: Sequence[Candidate], track: Track, tried: Bools | None = N
         every,
         ends,
     )
+
+
+def _is_plainly_calibrated(model: CellModel, track: Track, found: Posterior) -> bool:
+    low, high = model.soh_range
+    usual = not (model.unseen_type or model.flat) and low <= found.mean[1] <= high + PLAIN_SOH
+    return bool(usual and found.misfit < PLAIN_FIT and np.ptp(track.charge) >= PLAIN_SPAN)
 
 
 def _typical_miss_v(model: CellModel, track: Track, soc: float, soh: float) -> float:

@@ -20,6 +20,7 @@ REST_DAYS, LEAST_REST_H = 3.0, 1.5  # a resting trend is read over the latest da
 READING_STD_V = 0.0005
 EMPTY_SOC = 0.02
 LOW_SOC, HIGH_SOC, FLAT_HIGH_SOC = 0.05, 0.96, 0.99  # as far as an owner is asked to go
+GOOD_ENOUGH_STD = 0.015  # of SOH: then the owner is asked to go no further
 MISTAKEN_CHANCE = 0.01  # a candidate as unlikely as this beforehand is a mistake in the settings
 TELLING_CHARGE = 0.4  # after this much, a calibrated profile that fits has given the capacity
 OFFSET_HOURS = 10.0  # in less, an error in the curve can pass for one in the count
@@ -111,12 +112,14 @@ def pack_symptoms(
     high = top if placed.ends[1] > top - 0.02 else min(high, 0.9)
     low, high = min(max(low, LOW_SOC), 0.8), max(high, low + 0.1)
     ranges = {"down": (LOW_SOC, high), "up": (low, top), "both": (LOW_SOC, top)}
-    useful = {name: ends for name, ends in ranges.items() if ends != (low, high) and not placed.misfit}
+    soh_std = float(median_of_known(np.sqrt(standing.soh_var)))
+    needed = not (placed.misfit or soh_std < GOOD_ENOUGH_STD)
+    useful = {name: ends for name, ends in ranges.items() if needed and ends != (low, high)}
     low_v, high_v = np.interp([LOW_SOC, top], SOC_GRID, curve_at(model.ocv_v, USUAL_SOH))
     return PackSymptoms(
         capacity_ah=capacity_ah,
         soh=placed.soh,
-        soh_std=float(median_of_known(np.sqrt(standing.soh_var))),
+        soh_std=soh_std,
         status=max(set(standing.belief.status), key=standing.belief.status.count),
         dropped=dropped,
         other_curve=best.name if placed.weights.max() > 0.95 and np.ptp(placed.ends) > 0.3 else "",
