@@ -87,6 +87,7 @@ UNSEEN_AGE_SLOPE, UNSEEN_AGE_V = 0.7, 0.15  # how the curve may differ, per unit
 LEAST_CONTRACTION = 0.02  # 1 - L; at that, the bar is already past MAX_SOH_STD
 UNKNOWN_SOH, UNKNOWN_SOH_STD = 0.9, 0.12  # cells in use, from worn out to a little over their label
 CANDIDATE_SOH = np.linspace(0.6, 1.1, 26)  # rival ages, over that range
+RIVAL_GRID = 1000  # voltages: across a whole string they are then under a millivolt apart
 CANDIDATE_PRIOR = np.interp(CANDIDATE_SOH, [0.6, 0.75, 1.02, 1.1], [0.1, 1.0, 1.0, 0.1])  # its ends are rare
 
 # Tracking.

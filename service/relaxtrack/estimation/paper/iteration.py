@@ -29,21 +29,31 @@ def iterate(
     soc, soh = np.full(ocv_v.shape, np.nan), np.full(ocv_v.shape, np.nan)
     converged = np.zeros(ocv_v.shape, dtype=np.bool_)
     active = np.flatnonzero(np.isfinite(ocv_v) & (rise_v > 0))
-    grid = np.linspace(*surface.soc_range, 101)
-    soc[active], soh[active] = np.interp(ocv_v[active], surface.ocv_v(grid, 1.0), grid), 1.0
-    last_miss, last_step = np.zeros((2, ocv_v.size))
+    # These are of the active cells alone.
+    ocv_v, rise_v, celsius = (
+        ocv_v[active],
+        rise_v[active],
+        None if temperatures_c is None else temperatures_c[active],
+    )
+    found, age, (last_miss, last_step) = (
+        surface.rough_soc(ocv_v),
+        np.ones(active.size),
+        np.zeros((2, active.size)),
+    )
     for _ in range(MAX_ITERATIONS):
         if not active.size:
             break
-        curves = surface.at(soh[active], None if temperatures_c is None else temperatures_c[active])
-        soc[active] = found = curves.invert(ocv_v[active], *surface.soc_range, soc[active], ROUGH_TOLERANCE)
-        miss = np.clip(curves.derivative().value(found) / rise_v[active], *SOH_BOUNDS) - soh[active]
-        swung = miss * last_miss[active] < 0
-        step = miss * np.divide(
-            last_step[active], last_miss[active] - miss, out=np.ones_like(miss), where=swung
-        )
-        soh[active] += step
-        last_miss[active], last_step[active] = miss, step
-        converged[active] = settled = np.abs(miss) < SOH_TOLERANCE
-        active = active[~settled]
+        curves = surface.at(age, celsius)
+        found = curves.invert(ocv_v, *surface.soc_range, found, ROUGH_TOLERANCE)
+        miss = (curves.derivative().value(found) / rise_v).clip(*SOH_BOUNDS) - age
+        step, swung = miss.copy(), np.flatnonzero(miss * last_miss < 0)
+        step[swung] *= last_step[swung] / (last_miss[swung] - miss[swung])
+        age, last_miss, last_step = age + step, miss, step
+        if (settled := np.abs(miss) < SOH_TOLERANCE).any():
+            soc[active], soh[active], converged[active], left = found, age, settled, np.flatnonzero(~settled)
+            active, celsius = active[left], None if celsius is None else celsius[left]
+            ocv_v, rise_v, found, age, last_miss, last_step = (
+                values[left] for values in (ocv_v, rise_v, found, age, miss, step)
+            )
+    soc[active], soh[active] = found, age
     return Solution(soc, soh, converged)

@@ -1,6 +1,7 @@
 """What one pause measured, cut from the history."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -21,16 +22,24 @@ from relaxtrack.estimation.paper.slope import Rise, Span
 from relaxtrack.estimation.types import Floats, RestCurve
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class PauseReading:
     span: Span
     rest: Relaxation
-    rise: Rise
     charge_ah: float  # the counter as the current stopped
     charge_std_ah: float  # for not knowing when between two samples that was
     stray_a: float  # read during the rest and not accounted for, such as an offset
     temperatures_c: Floats | None
-    curve: RestCurve
+    shown: tuple[Floats, Floats]  # the times and voltages of a few of the rest's readings
+    compensated: Rise | None = None
+
+    @cached_property
+    def rise(self) -> Rise:
+        return self.compensated or self.span.rise(self.rest)
+
+    @property
+    def curve(self) -> RestCurve:
+        return RestCurve(*self.shown, self.rest.voltage_v(self.shown[0]))
 
 
 def read_pause(
@@ -80,12 +89,11 @@ def read_pause(
     return PauseReading(
         span=span,
         rest=fit,
-        rise=span.rise(fit),
         charge_ah=stop_ah,
         charge_std_ah=float(span.rows.current_a[-1]) * history.dt_s / 3600 / 12**0.5,
         stray_a=0.0 if loaded else stray_a,
         temperatures_c=temperatures_c,
-        curve=RestCurve(time_s[shown], rest.voltages_v[shown], fit.voltage_v(time_s[shown])),
+        shown=(time_s[shown], rest.voltages_v[shown]),
     )
 
 
@@ -116,7 +124,7 @@ def compensate_dr(first: PauseReading, second: PauseReading) -> tuple[PauseReadi
         slope_std_v_per_ah=np.sqrt(chord_variance),
         ocv_v=(rest_a.ocv_v + rest_b.ocv_v) / 2,
     )
-    return replace(first, rest=rest_a, rise=rise_a), replace(second, rest=rest_b, rise=rise_b)
+    return replace(first, rest=rest_a, compensated=rise_a), replace(second, rest=rest_b, compensated=rise_b)
 
 
 def _unloaded(rest: Rows, span: Span, stop_ah: float, slope_v_per_ah: Floats) -> Rows:

@@ -56,17 +56,16 @@ class Polynomials:
     ) -> Floats:
         """The SOC in [low, high] nearest to ocv_v, by Newton steps kept inside a shrinking bracket."""
         slopes = self.derivative()
-        shape = np.broadcast_shapes(ocv_v.shape, self.coefficients.shape[1:])
-        soc = np.full(shape, (low + high) / 2) if guess is None else guess
+        soc = np.array((low + high) / 2) if guess is None else guess
         # Starting outside the range lets a step land on its ends.
-        below, above = np.full(shape, low - 1.0), np.full(shape, high + 1.0)
+        below, above = np.array(low - 1.0), np.array(high + 1.0)
         for _ in range(INVERSE_STEPS):
             excess_v = self.value(soc) - ocv_v
-            below, above = np.where(excess_v < 0, soc, below), np.where(excess_v > 0, soc, above)
             step = np.clip(soc - excess_v / np.maximum(slopes.value(soc), 1e-6), low, high)
             moving = np.abs(step - soc) > tolerance
             if not moving.any():
                 return np.asarray(step)
+            below, above = np.where(excess_v < 0, soc, below), np.where(excess_v > 0, soc, above)
             soc = np.where(moving & ((step <= below) | (step >= above)), (below + above) / 2, step)
         return soc
 
@@ -150,8 +149,17 @@ class OcvSurface:
     def soc(self, ocv_v: ArrayLike, soh: ArrayLike, temperature_c: ArrayLike | None = None) -> Floats:
         """The inverse. NaN for a voltage that the surface does not reach within soc_range."""
         curves, volts = self.at(soh, temperature_c), np.asarray(ocv_v, dtype=np.float64)
-        soc = curves.invert(volts, *self.soc_range)
+        soc = curves.invert(volts, *self.soc_range, self.rough_soc(volts))
         return np.where(np.abs(curves.value(soc) - volts) < 1e-5, soc, np.nan)
+
+    def rough_soc(self, ocv_v: Floats) -> Floats:
+        """On a new cell's curve, to begin a search from."""
+        return np.asarray(np.interp(ocv_v, *self._new_curve))
+
+    @cached_property
+    def _new_curve(self) -> tuple[Floats, Floats]:
+        soc = np.linspace(*self.soc_range, 101)
+        return self.ocv_v(soc, 1.0), soc
 
     def errors(self, soc: ArrayLike) -> tuple[Floats, Floats]:
         """One standard deviation of a real cell's OCV, and of its relative slope, about the surface."""

@@ -1,11 +1,13 @@
 """Standard deviations for the paper's estimates, which it gives without any."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from relaxtrack.estimation.paper.constants import (
     CANDIDATE_PRIOR,
     CANDIDATE_SOH,
     LEAST_CONTRACTION,
+    RIVAL_GRID,
     UNKNOWN_SOH,
     UNKNOWN_SOH_STD,
     UNRELAXED_SHARE,
@@ -59,6 +61,8 @@ def soc_with_std(
 ) -> tuple[Floats, Floats]:
     """SOC from an OCV, for cells of unknown SOH too."""
     soh, soh_spread = assumed_health(soh, soh_spread)
+    if len(soh) and not np.ptp(soh):  # as before any is known: then one curve serves them all
+        soh = soh[:1]
     soc = surface.soc(ocv_v, soh, temperatures_c)
     ageing_v = (
         surface.ageing(np.clip(soh, surface.soh[0], surface.soh[-1]), temperatures_c).value(soc) * soh_spread
@@ -96,14 +100,19 @@ def _rival_spread(
     curves = surface.at(CANDIDATE_SOH[:, None], np.full((1, 1), known_c.mean() if known_c.size else np.nan))
     levels_v = np.maximum.accumulate(curves.value(soc), axis=1)
     rises = np.log(np.maximum(curves.derivative().value(soc), 1e-6) / CANDIDATE_SOH[:, None])
-    order = np.argsort(ocv_v)  # interpolation is several times quicker in order
-    ordered_v, variance = ocv_v[order], variance[order].astype(np.float32)
-    miss = np.array([np.interp(ordered_v, *curve) for curve in zip(levels_v, rises, strict=True)], np.float32)
-    miss -= np.log(np.maximum(rise_v[order], 1e-6), dtype=np.float32)
+    miss = _along_voltage(ocv_v, levels_v, rises)
+    miss -= np.log(np.maximum(rise_v, 1e-6), dtype=np.float32)
     unseen = (UNSEEN_AGE_SLOPE * _beyond(surface, CANDIDATE_SOH[:, None])).astype(np.float32)
-    precision = 1 / (variance + unseen**2)
+    precision = 1 / (variance.astype(np.float32) + unseen**2)
     weights = np.exp(-0.5 * np.minimum(miss**2 * precision, 120.0)) * np.sqrt(precision)
     total, first, second = (CANDIDATE_PRIOR * CANDIDATE_SOH ** np.arange(3)[:, None]) @ weights
-    spread = np.empty_like(soh)
-    spread[order] = np.sqrt(np.maximum((second - 2 * soh[order] * first) / total + soh[order] ** 2, 0.0))
-    return spread
+    return np.asarray(np.sqrt(np.maximum((second - 2 * soh * first) / total + soh**2, 0.0)))
+
+
+def _along_voltage(ocv_v: Floats, levels_v: Floats, curves: Floats) -> NDArray[np.float32]:
+    """Each curve at each cell's OCV. A long string's cells are read off one fine grid, with no search."""
+    known_v = np.fmin(np.fmax(ocv_v, levels_v.min()), levels_v.max())
+    if len(known_v) <= RIVAL_GRID or not (span_v := np.ptp(known_v)):
+        return np.array([np.interp(known_v, *c) for c in zip(levels_v, curves, strict=True)], np.float32)
+    table = _along_voltage(np.linspace(known_v.min(), known_v.max(), RIVAL_GRID), levels_v, curves)
+    return table.take(np.rint((known_v - known_v.min()) / span_v * (RIVAL_GRID - 1)).astype(np.intp), axis=1)
