@@ -287,6 +287,7 @@ class Driver:
                 waiting.extend(await self._solve())
 
     async def _solve(self) -> list[events.Event]:
+        await self._context.turns.take()  # beside a fit, the packs that wait would take far longer
         before = self._engine.soh.copy()
         reported = await self._in_thread(self._work, urgent=self.pause.holding)  # its resume waits for this
         estimated = any(isinstance(event, events.Estimated) for event in reported)

@@ -137,7 +137,8 @@ class Metrics:
                 await asyncio.sleep(0)
                 turn_ends_s = time.perf_counter() + _SLICE_S
         page = [part for name, head in _HEADS.items() if lines[name] for part in (head.encode(), lines[name])]
-        return b"".join([*page, generate_latest(self._context.registry)])
+        # The process's figures are read from files, and each read would hand Python's lock to a fit.
+        return b"".join([*page, await asyncio.to_thread(generate_latest, self._context.registry)])
 
     def _write(self, lines: defaultdict[str, bytearray]) -> Iterator[None]:
         """Yields wherever the event loop may have a turn."""

@@ -28,6 +28,9 @@ class Turns:
         if not self._waiting:
             self._pass_ends_s = None
             return
-        if not (turn := self._waiting.popleft()).cancelled():
+        now_s = time.perf_counter()
+        # After a long pass one is left free, as a timer or a message takes two to reach its task.
+        overran, self._pass_ends_s = now_s > (self._pass_ends_s or now_s) + TURN_S, now_s + TURN_S
+        if not overran and not (turn := self._waiting.popleft()).cancelled():
             turn.set_result(None)
         asyncio.get_running_loop().call_soon(self._next_pass)
