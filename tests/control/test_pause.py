@@ -14,7 +14,7 @@ from relaxtrack.control.events import CurrentStopped, Estimated, Pause, PauseEnd
 from relaxtrack.control.pause import PauseMachine
 from relaxtrack.estimation.types import OK, GaugeSettings, PauseAdvice
 from relaxtrack.lab.simulation.plant import Sensor
-from tests.support.bench import Bench, ScriptedGauge, drive, with_cell
+from tests.support.bench import Bench, ScriptedGauge, adopt_pause, drive, with_cell
 
 FULL_A = 1.1
 
@@ -334,7 +334,7 @@ def test_a_pause_found_after_a_restart_is_resumed_and_confirmed():
     bench = Bench()
     bench.rig.pause("old", 1e9)
     bench.obeys = False
-    assert Resume("old") in bench.engine.adopt_pause("old")
+    assert Resume("old") in adopt_pause(bench.engine, "old")
     bench.obeys = True
     assert bench.run(5).events(Released) == []
     assert bench.run(15).events(Released) == [Released("old")]

@@ -21,7 +21,7 @@ from relaxtrack.lab.simulation.plant import Plant, PlantCell
 from relaxtrack.lab.simulation.rig import Rig
 from relaxtrack.storage.profiles import load_profile
 from relaxtrack.wire.payloads import estimate_payload, state_payload
-from tests.support.bench import ScriptedGauge, SketchProfile, drive
+from tests.support.bench import ScriptedGauge, SketchProfile, adopt_pause, drive
 
 CELLS, PERIOD_S = 3, 5.0
 SILENCE_S = 30.0
@@ -171,7 +171,7 @@ class Abused(RuleBasedStateMachine):
         self.engine = new_engine(self.method)
         self.engine.restore(snapshot)
         for pause_id in sorted(self.open):
-            self.take(self.engine.adopt_pause(pause_id))
+            self.take(adopt_pause(self.engine, pause_id))
 
     def forget_budget_if(self, may_begin_a_new_charge):
         if may_begin_a_new_charge:

@@ -25,7 +25,7 @@ def test_findings_and_the_comparison_are_exported_where_health_is_unknown():
     assert found["pack_findings"] == [("act", 1), ("watch", 1), ("info", 0)]
     assert found["pack_finding"] == [("low_capacity", "act", "2", 1), ("self_discharge", "watch", "3", 1)]
     assert [row[3] for row in found["pack_finding_info"]] == [WEAK.text, LEAK.text]
-    assert found["pack_next_step_info"] == [(f"Once the trouble is seen to: {NEXT_STEP}", 1)]
+    assert found["pack_next_step_info"] == [(f"See to the trouble first. {NEXT_STEP}", 1)]
     assert scrape(pack_state(belief(next_step=NEXT_STEP)))["pack_next_step_info"] == [(NEXT_STEP, 1)]
     assert "cell_soh" not in found
 

@@ -11,7 +11,7 @@ from relaxtrack.control.engine import Engine
 from relaxtrack.control.events import Dropped, Estimated, FaultChanged, Frame, Released, Resume
 from relaxtrack.control.settings import EngineSettings
 from relaxtrack.estimation.types import GaugeSettings
-from tests.support.bench import Bench, ScriptedGauge, SketchProfile, drive
+from tests.support.bench import Bench, ScriptedGauge, SketchProfile, adopt_pause, drive
 
 
 def feed(times, current_a=0.1):
@@ -125,7 +125,7 @@ def test_crashing_in_every_pause_does_not_renew_the_budget(snapshot_in):
         snapshot = stored(bench.run(500, until=snapshot_in))
         bench.run(200, until="relax").run(100)
         bench.restart(snapshot)
-        bench.take(bench.engine.adopt_pause(bench.pauses[-1].id))
+        bench.take(adopt_pause(bench.engine, bench.pauses[-1].id))
     assert (len(bench.run(900, 5).pauses), bench.state.waiting_for) == (2, "budget_spent")
 
 
@@ -190,7 +190,7 @@ def test_a_day_away_does_not_use_up_the_wait_for_an_adopted_pause():
     bench = Bench().run(100, until="relax")
     bench.restart(stored(bench))
     bench.rig.mode = "rest"
-    bench.take(bench.engine.adopt_pause("p1"))
+    bench.take(adopt_pause(bench.engine, "p1"))
     bench.run(60, edit=shifted(86400))
     assert (bench.state.phase, bench.events(Released)) == ("resume", [])
     assert len(bench.events(Resume)) == 3

@@ -6,6 +6,7 @@ import numpy as np
 
 from relaxtrack.control.engine import Engine
 from relaxtrack.control.events import FaultChanged, Pause, PauseEnded
+from relaxtrack.control.pause import PauseRecord
 from relaxtrack.control.settings import EngineSettings
 from relaxtrack.estimation.types import OK, Belief, Estimate, PauseAdvice
 from relaxtrack.lab.simulation.plant import MONITOR, Plant, PlantCell
@@ -110,6 +111,12 @@ def with_cell(frame, cell, value=None, shift=0.0):
     voltages = frame.voltages_v.copy()
     voltages[cell] = (voltages[cell] if value is None else value) + shift
     return replace(frame, voltages_v=voltages)
+
+
+def adopt_pause(engine, pause_id):
+    """As the service does for one that an earlier run left open."""
+    engine._pause.adopt(PauseRecord(pause_id), 0.0)
+    return engine.follow_pause()
 
 
 class Bench:

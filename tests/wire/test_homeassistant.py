@@ -62,7 +62,7 @@ def test_the_released_entities_keep_their_ids_and_show_percentages():
 def test_it_leads_with_the_verdict_the_weakest_cell_and_the_next_step():
     values = rendered(pack_state(compared(), {"weakest_cell": 2}))
     leading = [values[key] for key in list(device()[1]["components"])[:4]]
-    assert leading == ["Low capacity: cell 2", "2", f"Once the trouble is seen to: {NEXT_STEP}", WEAK.text]
+    assert leading == ["Low capacity: cell 2", "2", f"See to the trouble first. {NEXT_STEP}", WEAK.text]
     assert [each["text"] for each in values["verdict.findings"]] == [WEAK.text, LEAK.text]
     assert (values["soh_vs_pack"], values["soh_vs_pack.plus_minus"]) == ("-13.0", 2.0)
     assert values["cell_3_soh_vs_pack.self_discharge_per_day"] == 0.4

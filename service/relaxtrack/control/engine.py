@@ -23,7 +23,7 @@ from relaxtrack.control.events import (
 )
 from relaxtrack.control.faults import FaultBoard
 from relaxtrack.control.feed import GaugeFeed
-from relaxtrack.control.pause import PauseMachine, PauseRecord
+from relaxtrack.control.pause import PauseMachine
 from relaxtrack.control.schedule import Schedule
 from relaxtrack.control.scheduler import PauseScheduler
 from relaxtrack.control.settings import EngineSettings
@@ -181,11 +181,6 @@ class Engine:
 
     def follow_pause(self) -> list[Event]:
         """After the pause machine has been told something directly."""
-        return self._conclude([])
-
-    def adopt_pause(self, id: str) -> list[Event]:
-        """A pause was left open by an earlier run: resume it, and see the current come back."""
-        self._pause.adopt(PauseRecord(id), 0.0)
         return self._conclude([])
 
     def shutdown(self) -> list[Event]:

@@ -26,7 +26,7 @@ from relaxtrack.runtime.pack import Pack
 from relaxtrack.runtime.session import Session
 from relaxtrack.runtime.turns import TURN_S
 from relaxtrack.wire.payloads import state_payload
-from relaxtrack.wire.wording import AFTER_REPAIR, explain_status, explain_waiting
+from relaxtrack.wire.wording import explain_status, explain_waiting
 
 Point: TypeAlias = tuple[str, str, float | None]  # the name, further labels and the value
 
@@ -204,10 +204,10 @@ def _state_points(state: PackState) -> Iterator[Point]:
         )
     for status, cells in Counter(state.belief.status).items():
         yield "pack_cells_by_status", _labels(status=status, text=explain_status(status)), cells
-    verdict = state_payload(state)["verdict"]
-    yield "pack_verdict_info", _labels(**verdict), 1
-    if step := state.belief.next_step:
-        yield "pack_next_step_info", _labels(text=AFTER_REPAIR * (verdict["level"] == "act") + step), 1
+    payload = state_payload(state)
+    yield "pack_verdict_info", _labels(**payload["verdict"]), 1
+    if payload["next_step"]:
+        yield "pack_next_step_info", _labels(text=payload["next_step"]), 1
     for reason in dict.fromkeys(state.faults):
         yield "pack_fault", _labels(reason=reason), 1
     for name in (*_SUMMARY, *_SUMMARY_AH):

@@ -16,7 +16,6 @@ from relaxtrack.wire.wording import (
     concerns,
     explain_status,
     name_cells,
-    next_step_label,
     percent,
     rivals_of_weakest,
 )
@@ -42,7 +41,7 @@ def finding_lines(state: Mapping[str, Any], ascii_only: bool = False) -> Iterato
             (f"{each.level.upper()}  {each.title}.", _STYLES[each.level]), " ", printable(each.text)
         )
     if state["next_step"]:
-        yield Text.assemble((f"{next_step_label(state)}:", "bold"), " ", printable(state["next_step"]))
+        yield Text.assemble(("Next step:", "bold"), " ", printable(state["next_step"]))
 
 
 def pack_line(state: PackState) -> str:

@@ -8,7 +8,7 @@ from typing import Any
 
 from relaxtrack.estimation.types import INTERVAL_STDS
 from relaxtrack.wire.ports import Publish
-from relaxtrack.wire.wording import AFTER_REPAIR, HARMLESS_FAULTS
+from relaxtrack.wire.wording import HARMLESS_FAULTS
 
 MAX_CELL_ENTITIES = 256  # each entity parses every state message, so a larger pack gets its summary only
 MAX_DETAILED_CELLS = 48  # with error bars, and an entity for health against the pack
@@ -91,7 +91,6 @@ def _words(name: str, expression: str, state_topic: str, icon: str) -> Entity:
 def _pack_entities(state_topic: str) -> dict[str, Entity]:
     weakest = "value_json.summary.weakest_cell - 1"
     faults = f"value_json.faults | reject('in', {list(HARMLESS_FAULTS)}) | list"
-    proviso = f"({AFTER_REPAIR!r} if value_json.verdict.level == 'act' else '')"
     to_act_on = "value_json.findings | selectattr('level', 'eq', 'act') | list"
     shown = {"unit_of_measurement": "%", "state_class": "measurement"}
     return {
@@ -104,7 +103,7 @@ def _pack_entities(state_topic: str) -> dict[str, Entity]:
         "weakest_cell": _sensor("Weakest cell", "value_json.summary.weakest_cell", icon="mdi:battery-alert"),
         "next_step": _words(
             "Next step",
-            f"({proviso} ~ value_json.next_step) if value_json.next_step else 'No suggestion'",
+            "value_json.next_step or 'No suggestion'",
             state_topic,
             "mdi:shoe-print",
         ),

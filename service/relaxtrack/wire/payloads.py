@@ -10,7 +10,7 @@ from pydantic_core import to_json as _dump
 from relaxtrack.control.events import Frame, PackState
 from relaxtrack.estimation.summary import PackSummary
 from relaxtrack.estimation.types import COMPARED, Estimate, Floats, RestCurve, to_json
-from relaxtrack.wire.wording import explain_waiting, verdict
+from relaxtrack.wire.wording import explain_waiting, verdict, word_next_step
 
 _PLACES = 6
 _OHM_PLACES = 9
@@ -58,7 +58,11 @@ def state_payload(state: PackState) -> dict[str, Any]:
     payload["findings"] = [
         {"kind": f.kind, "level": f.level, "cells": list(f.cells), "text": f.text} for f in belief.findings
     ]
-    return payload | {"verdict": verdict(payload)._asdict()}
+    judged = verdict(payload)
+    return payload | {
+        "verdict": judged._asdict(),
+        "next_step": word_next_step(belief.next_step, judged.level),
+    }
 
 
 class StateEncoder:
@@ -72,7 +76,7 @@ class StateEncoder:
         belief, summary, moving = state.belief, state.summary, _moving(state)
         basis = (
             b"".join([getattr(belief, name).tobytes() for name in (*_HEALTH, "resistance_ohm")]),
-            (belief.status, belief.findings, state.faults, moving["time_s"] is None),
+            (belief.status, belief.findings, belief.next_step, state.faults, moving["time_s"] is None),
             (state.cell_phases, state.cell_faults),
             (summary.health_outliers, summary.resistance_outliers, summary.changed_cells),
         )
@@ -100,7 +104,6 @@ def _moving(state: PackState) -> dict[str, Any]:
         "estimate_age_s": _plain(state.estimate_age_s),
         "estimate_due": state.estimate_due,
         "summary": {name: _plain(getattr(summary, name)) for name in _SUMMARY_FIELDS},
-        "next_step": belief.next_step,
         "cells": {"soc": soc, "soc_std": soc_std, "voltage_v": voltage_v},
     }
 

@@ -201,13 +201,9 @@ def concerns(state: Mapping[str, Any]) -> list[Concern]:
     return sorted(found, key=lambda concern: get_args(Level).index(concern.level))
 
 
-AFTER_REPAIR = "Once the trouble is seen to: "  # for views that cannot change the next step's label
-
-
-def next_step_label(state: Mapping[str, Any]) -> str:
+def word_next_step(step: str | None, level: str) -> str | None:
     """The step is usually a charge or a discharge, which must not be read as coming before a repair."""
-    urgent = any(each.level == "act" for each in concerns(state))
-    return "Next step, once that is seen to" if urgent else "Next step"
+    return f"See to the trouble first. {step}" if step and level == "act" else step
 
 
 def rivals_of_weakest(state: Mapping[str, Any]) -> str:

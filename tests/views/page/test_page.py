@@ -92,7 +92,7 @@ def test_it_opens_on_the_findings_in_their_own_words_and_the_next_step():
 
 def test_a_repair_comes_before_the_next_step_and_missing_health_is_explained_once():
     text = words(shown(replace(compared(), status=("uninformative",) * 3)))
-    assert f"Next step, once that is seen to: {NEXT_STEP}" in text
+    assert f"Next step: See to the trouble first. {NEXT_STEP}" in text
     assert text.count("No figure for") == 1
     assert f"Next step: {NEXT_STEP}" in words(shown(compared(findings=(LEAK,))))
 

@@ -9,11 +9,11 @@ from relaxtrack.estimation.fused import error_model as errors
 from relaxtrack.estimation.fused.drives import Col, resting_drives
 from relaxtrack.estimation.fused.dynamics import RESPONSES, resistance_factor
 from relaxtrack.estimation.fused.model import (
-    SLOPE_REACH,
     SOC_GRID,
     SOC_STEP,
     THERMAL_V,
     CellModel,
+    broad_slope_v,
     curve_at,
     on_curves,
     warmed_responses,
@@ -127,11 +127,6 @@ class Features:
         entropic_v = ENTROPIC_STD_V_PER_K * fill(celsius - model.temperature_c)
         self._fixed_v = np.vstack([HYSTERESIS_STDS_V[0] * branches, entropic_v])
 
-    def slope_v(self, soc: Floats) -> Floats:
-        """Of the profile, over the few points of SOC by which cells differ."""
-        low_v, high_v = np.interp([soc - SLOPE_REACH, soc + SLOPE_REACH], SOC_GRID, self._ocv_v)
-        return np.asarray((high_v - low_v) / (2 * SLOPE_REACH))
-
     def at(self, soc: Floats) -> tuple[Floats, Floats]:
         """The features are (features, points), each one standard deviation in size."""
         resistance_v, near = np.interp(soc, SOC_GRID, self._resistance_v), bumps(soc).T
@@ -144,7 +139,10 @@ class Features:
             self._fixed_v,
             HYSTERESIS_STDS_V[1] * self._down * (1 + 3 * errors.near_empty(soc)) * near,
             # The two branches differ most where the curve is steep.
-            BRANCH_SHIFT * np.minimum(self.slope_v(soc), 2 * KNEE_SLOPE_V) * (self._down - 0.5) * near,
+            BRANCH_SHIFT
+            * np.minimum(broad_slope_v(self._ocv_v, soc), 2 * KNEE_SLOPE_V)
+            * (self._down - 0.5)
+            * near,
             errors.knee_errors_v(self._model, soc, resistance_v, self._responses, (1.0, 1.0)),
         ]
         return load_v - self._hysteresis_v, np.concatenate(features_v)

@@ -29,6 +29,7 @@ from relaxtrack.estimation.fused.model import (
     SOC_GRID,
     SOC_STEP,
     CellModel,
+    broad_slope_v,
     curve_at,
 )
 from relaxtrack.estimation.types import Floats
@@ -102,7 +103,7 @@ def learn(
             residual_v = voltage_v - curve.ocv_at(surface) - usual_v - curve.weights @ features_v
         slope_v = curve.chord_v(surface, residual_v, reach)
         if not model.flat:  # on a flat spot of its own making, a point that is out of place would stay there
-            slope_v = np.maximum(slope_v, LEAST_SLOPE_SHARE * features.slope_v(surface))
+            slope_v = np.maximum(slope_v, LEAST_SLOPE_SHARE * broad_slope_v(usual_ocv_v, surface))
         base_v2 = white_v2 + own_v2 + slope_v**2 * along2
 
         # Heavy tails: a jump that the data insists on is let grow.

@@ -10,7 +10,7 @@ from relaxtrack.estimation.fused.knowledge import Knowledge
 from relaxtrack.estimation.fused.model import SOC_GRID, SOH_GRID, CellModel, curve_at, lagging_part
 from relaxtrack.estimation.types import OK, Floats
 
-LEAST_SPAN = 0.5  # of SOC
+PROFILE_SPAN = 0.5  # of SOC
 FADING_SOC = 0.15  # past what was seen, the curve returns to the old profile's over this much
 LEAST_RISE_V = 2e-5  # a stored curve must rise at every step, once rounded
 GENERIC_STD = 0.06  # a pack whose own health is this unsure has taught nothing of scale
@@ -29,7 +29,7 @@ def learned_model(known: Knowledge) -> tuple[CellModel, tuple[float, float]]:
     curve, old = forecast.curve, forecast.curve.model
     # The curve was drawn before the pack's final place on it was known.
     low, high = soc + (np.array(forecast.seen_soc) - forecast.soc) * curve.soh / soh
-    if high - low < LEAST_SPAN:
+    if high - low < PROFILE_SPAN:
         raise ValueError(f"it has been through only {high - low:.0%} of its range, and half is needed")
     seen = clip(SOC_GRID, low, high)
     drawn = forecast.soc + (seen - soc) * soh / curve.soh

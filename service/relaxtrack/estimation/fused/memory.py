@@ -68,7 +68,7 @@ class Memory:
         return closes
 
     def restore(self, points: Points, bled_h: Floats) -> None:
-        self.bled_h, self.bled = bled_h, bool(bled_h.any() or points.bled_h.any())
+        self.bled_h, self.bled = bled_h, points.bled or bool(bled_h.any())
         self._keep(points)
 
     def close(self) -> None:

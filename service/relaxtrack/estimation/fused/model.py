@@ -124,12 +124,8 @@ class CellModel:
         )
         return voltage_v
 
-    def slope_v(self, soc: Floats | float, soh: Floats | float) -> Floats:
-        """dOCV/dSOC, over the few points of SOC by which cells differ."""
-        low_v, high_v = (
-            Lookup(np.add(soc, side), np.asarray(soh))(self.ocv_v) for side in (-SLOPE_REACH, SLOPE_REACH)
-        )
-        return (high_v - low_v) / (2 * SLOPE_REACH)
+    def slope_v(self, soc: Floats | float, soh: float) -> Floats:
+        return broad_slope_v(curve_at(self.ocv_v, soh), soc)
 
     @cached_property
     def _standing_ocv_v(self) -> Floats:
@@ -203,6 +199,12 @@ def curve_at(table: Floats, soh: float) -> Floats:
     row, up = divmod(min(max((soh - SOH_GRID[0]) / SOH_STEP, 0.0), len(SOH_GRID) - 1.001), 1.0)
     curve: Floats = (1 - up) * table[int(row)] + up * table[int(row) + 1]
     return curve
+
+
+def broad_slope_v(ocv_v: Floats, soc: Floats | float) -> Floats:
+    """dOCV/dSOC of a curve over SOC_GRID, across the few points of SOC by which cells differ."""
+    low_v, high_v = np.interp([soc - SLOPE_REACH, soc + SLOPE_REACH], SOC_GRID, ocv_v)
+    return np.asarray((high_v - low_v) / (2 * SLOPE_REACH))
 
 
 def on_curves(soc: Floats, *curves: Floats) -> list[Floats]:

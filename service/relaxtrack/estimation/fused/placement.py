@@ -224,14 +224,19 @@ def _widen(model: CellModel, track: Track, found: Posterior) -> Posterior:
     covariance[1, 1] += (EXTRAPOLATION_STD * beyond) ** 2 + SOH_FLOOR_STD**2
     if not stepped(track.drives):  # then a resistance that grew with age passes for a fuller, healthier cell
         covariance[1, 1] += _guessed(model, UNSTEPPED_SOH) ** 2
-    # One pass over part of a guessed curve can match a far smaller cell by chance.
-    if model.unseen_type >= 1 and (model.flat or not track.at_rest) and np.ptp(ends) < NEARLY_WHOLE:
-        covariance[1, 1] = max(covariance[1, 1], max(USUAL_SOH - 0.1 - soh, 0.0) ** 2 / 4)
-    elif not (model.unseen_type or track.at_rest or stepped(track.drives)) and np.ptp(ends) < NEARLY_WHOLE:
-        # So can another chemistry's, past the oldest calibrated cell.
-        past = min(max(low - soh, 0.0) / 0.05, 1.0)
-        covariance[1, 1] = max(covariance[1, 1], (past * (USUAL_SOH - soh) / 2) ** 2)
+    if np.ptp(ends) < NEARLY_WHOLE:
+        covariance[1, 1] = max(covariance[1, 1], (_doubted_loss(model, track, soh) / 2) ** 2)
     return _weighed_again(found, covariance)
+
+
+def _doubted_loss(model: CellModel, track: Track, soh: float) -> float:
+    """One pass over part of a curve can match a far smaller cell by chance: how much of its loss may be so."""
+    if model.unseen_type >= 1 and (model.flat or not track.at_rest):
+        return max(USUAL_SOH - 0.1 - soh, 0.0)
+    if model.unseen_type or track.at_rest or stepped(track.drives):
+        return 0.0
+    # Past its oldest cell, a calibration may have met another chemistry.
+    return min(max(model.soh_range[0] - soh, 0.0) / 0.05, 1.0) * (USUAL_SOH - soh)
 
 
 def _weighed_again(found: Posterior, covariance: Floats) -> Posterior:

@@ -27,12 +27,13 @@ class Points:
 
     def __add__(self, later: "Points") -> "Points":
         voltages_v = np.concatenate((self.voltages_v, later.voltages_v))
-        bled = np.count_nonzero(self.bled_h[-1:]) or np.count_nonzero(later.bled_h)  # the hours only add up
         return Points(
             np.concatenate((self.drives, later.drives)),
             voltages_v,
             np.concatenate((self.readings, later.readings)),
-            np.concatenate((self.bled_h, later.bled_h)) if bled else _unbled(voltages_v.shape),
+            np.concatenate((self.bled_h, later.bled_h))
+            if self.bled or later.bled
+            else _unbled(voltages_v.shape),
         )
 
     @classmethod
@@ -42,6 +43,10 @@ class Points:
     @property
     def time_s(self) -> Floats:
         return self.drives[:, Col.TIME_S]
+
+    @property
+    def bled(self) -> bool:
+        return bool(np.count_nonzero(self.bled_h[-1:]))  # the hours only add up
 
     def without(self, unwanted: Bools) -> "Points":
         """Blanks these readings, given by point and cell. Points with none left go."""
@@ -71,7 +76,7 @@ class Shelf:
         rows = slice(len(self), len(self) + len(points))
         self._totals[rows], self._others[rows] = points.drives[:, :TOTALS], points.drives[:, TOTALS:]
         self._voltages_v[rows], self._readings[rows] = points.voltages_v, points.readings
-        if self._bled_h is None and np.count_nonzero(points.bled_h):
+        if self._bled_h is None and points.bled:
             self._bled_h = np.zeros_like(self._voltages_v)
         if self._bled_h is not None:
             self._bled_h[rows] = points.bled_h

@@ -13,7 +13,7 @@ from relaxtrack.estimation.fused.error_model import Track, stepped
 from relaxtrack.estimation.fused.points import Points
 from relaxtrack.estimation.types import Floats, Ints
 
-LEAST_SPAN = 0.03  # of SOC: over less, the pack has hardly moved
+STILL_SPAN = 0.03  # of SOC: over less, the pack has hardly moved
 GAP_STD = 0.04
 SUSTAINED = [Col.C_RATE, Col.C_RATE + 5]  # the current now, and over the last ten minutes
 RESISTIVE = 2.0  # times the calibrated resistance: past what the error model allows for
@@ -27,32 +27,15 @@ def counted_track(points: Points, count: Count, voltage_v: Floats, white_v2: Flo
     moved = drives - drives[0]
     walked, exposed = walk_var(moved, count.hidden_c), exposure(moved)
     covariance = np.minimum.outer(walked, walked) + exposed @ count.covariance @ exposed.T
-    return Track(
-        drives,
-        count.charge(drives),
-        covariance,
-        voltage_v,
-        points.readings,
-        white_v2,
-        1.0,
-        _sampling_std(drives),
-    )
+    return _track(points, count.charge(drives), covariance, voltage_v, white_v2)
 
 
 def learned_track(learned: Learned, reference: Reference) -> Track:
     """Less what has been learned that the profile would only guess at."""
     curve, points = learned.curve, reference.points
-    drives, noise_v2 = points.drives.copy(), reference.white_v2 + learned.unexplained_v2
-    track = Track(
-        drives,
-        learned.charge,
-        learned.charge_covariance,
-        reference.voltage_v,
-        points.readings,
-        noise_v2,
-        1.0,
-        _sampling_std(drives),
-    )
+    noise_v2 = reference.white_v2 + learned.unexplained_v2
+    track = _track(points, learned.charge, learned.charge_covariance, reference.voltage_v, noise_v2)
+    drives = track.drives
     if _both_ways(learned.soc, drives):
         ahead = (curve.surface_soc(learned.soc, drives) - learned.soc) * curve.soh
         ocv_v = reference.voltage_v - curve.overpotential_v(learned.soc, drives)
@@ -84,7 +67,7 @@ def is_alike(one: Track, other: Track) -> bool:
 def with_scouts(track: Track, reference: Reference, apart_v: Floats, found: Differences) -> Track:
     """Adds the readings of cells that went further than the median one: the first to empty finds the knee."""
     soc, curve = reference.soc, reference.curve
-    if np.ptp(soc) < LEAST_SPAN:  # how far the cells lie apart was then read off the very curve
+    if np.ptp(soc) < STILL_SPAN:  # how far the cells lie apart was then read off the very curve
         return track
     rows: list[Ints] = []
     cells: list[Ints] = []
@@ -114,11 +97,18 @@ def with_scouts(track: Track, reference: Reference, apart_v: Floats, found: Diff
     )
 
 
+def _track(points: Points, charge: Floats, covariance: Floats, voltage_v: Floats, noise_v2: Floats) -> Track:
+    drives, readings = points.drives.copy(), points.readings
+    return Track(
+        drives, charge, covariance, voltage_v, readings, noise_v2, sampling_std=_sampling_std(drives)
+    )
+
+
 def _sampling_std(drives: Floats) -> float:
     """Gaps are left out: they break the count, where sparse readings only blur it."""
     steps = np.diff(drives[:, [Col.CHARGE_VAR, Col.TRAVEL]], axis=0)
     variance, travel = steps[steps[:, 0] < GAP_STD**2].sum(axis=0)
-    return float(np.sqrt(max(variance, 0.0)) / max(travel, LEAST_SPAN))
+    return float(np.sqrt(max(variance, 0.0)) / max(travel, STILL_SPAN))
 
 
 def _both_ways(soc: Floats, drives: Floats) -> bool:

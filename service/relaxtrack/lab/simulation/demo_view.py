@@ -14,7 +14,7 @@ from relaxtrack.estimation.types import INTERVAL_STDS, Floats, from_json
 from relaxtrack.lab.simulation.demo import CHARGE_C, SCENARIO, DemoPack
 from relaxtrack.lab.simulation.scenario import TROUBLES
 from relaxtrack.views.terminal import in_ascii
-from relaxtrack.wire.wording import explain_phase, headline, next_step_label
+from relaxtrack.wire.wording import explain_phase, headline
 
 PHASES = ("idle", "cc_charging", "relax", "estimate", "resume", "track")
 SCALE_VS_PACK, SCALE_WIDTH = (-0.15, 0.05), 17
@@ -88,9 +88,7 @@ class DemoView:
             Text.assemble(self._title(finding), " ", printable(finding["text"])) for finding in self._findings
         ]
         if next_step := self._pack.state.get("next_step"):
-            lines.append(
-                Text.assemble((f"{next_step_label(self._pack.state)}: ", "bold"), printable(next_step))
-            )
+            lines.append(Text.assemble(("Next step: ", "bold"), printable(next_step)))
         lines += [Text(), Text("The truth:", "bold")]
         for trouble in site.troubles:
             kind = TROUBLES[trouble.kind].finding
