@@ -230,7 +230,7 @@ def _widen(model: CellModel, track: Track, found: Posterior) -> Posterior:
 
 
 def _doubted_loss(model: CellModel, track: Track, soh: float) -> float:
-    """One pass over part of a curve can match a far smaller cell by chance: how much of its loss may be so."""
+    """One pass over part of a curve can match a far smaller cell by chance. This much loss may be so."""
     if model.unseen_type >= 1 and (model.flat or not track.at_rest):
         return max(USUAL_SOH - 0.1 - soh, 0.0)
     if model.unseen_type or track.at_rest or stepped(track.drives):

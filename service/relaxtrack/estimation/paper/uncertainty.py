@@ -115,4 +115,5 @@ def _along_voltage(ocv_v: Floats, levels_v: Floats, curves: Floats) -> NDArray[n
     if len(known_v) <= RIVAL_GRID or not (span_v := np.ptp(known_v)):
         return np.array([np.interp(known_v, *c) for c in zip(levels_v, curves, strict=True)], np.float32)
     table = _along_voltage(np.linspace(known_v.min(), known_v.max(), RIVAL_GRID), levels_v, curves)
-    return table.take(np.rint((known_v - known_v.min()) / span_v * (RIVAL_GRID - 1)).astype(np.intp), axis=1)
+    nearest = np.rint((known_v - known_v.min()) / span_v * (RIVAL_GRID - 1)).astype(np.intp)
+    return np.asarray(table.take(nearest, axis=1))
