@@ -1,4 +1,5 @@
 import asyncio
+import itertools
 from types import SimpleNamespace
 
 from relaxtrack.runtime import turns
@@ -10,19 +11,20 @@ def test_a_ready_fleet_runs_in_order_with_the_loop_getting_a_pass_between(monkey
 
     async def pack(gate, number):
         await gate.take()
-        clock.now_s += 2 * turns.TURN_S
+        clock.now_s += 3 * turns.TURN_S
         order.append(number)
 
     async def main():
         gate = turns.Turns()
         tasks = [asyncio.create_task(pack(gate, number)) for number in range(20)]
-        most = 0
+        by_pass = []
         while not all(task.done() for task in tasks):
             before = len(order)
             await asyncio.sleep(0)
-            most = max(most, len(order) - before)
+            by_pass.append(len(order) - before)
             tasks[7].cancel()
-        return most
+        return by_pass
 
-    assert asyncio.run(main()) == 1
+    by_pass = asyncio.run(main())
+    assert max(map(sum, itertools.pairwise(by_pass))) == 1, "each was long, so a free pass must follow"
     assert order == [number for number in range(20) if number != 7]

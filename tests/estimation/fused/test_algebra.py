@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 
-from relaxtrack.estimation.arrays import median_of_known, quantile
+from relaxtrack.estimation.arrays import fading_sums, median_of_known, quantile
 from relaxtrack.estimation.fused.algebra import Ridge, explained, whiten
 from relaxtrack.estimation.fused.model import SOC_GRID, SOH_GRID, Lookup, curve_at, on_curves
 from relaxtrack.estimation.fused.usual import _log_normal_cdf
@@ -24,6 +24,13 @@ def test_whitened_products_and_determinants_are_numpys():
     expected = columns.transpose(0, 2, 1) @ np.linalg.solve(covariance, columns)
     np.testing.assert_allclose(white @ white.transpose(0, 2, 1), expected, rtol=1e-7)
     np.testing.assert_allclose(log_det, np.linalg.slogdet(covariance).logabsdet)
+
+
+@pytest.mark.parametrize("length", [1, 2, 37, 64])
+def test_sums_that_fade_are_a_geometric_series(length):
+    kept, steps = np.array([[0.0], [0.5], [0.99]]), np.arange(1, length + 1)
+    sums = fading_sums((7.0, 7.0, 7.0), kept.repeat(length, axis=1), np.full((3, length), 2.0))
+    np.testing.assert_allclose(sums, 7 * kept**steps + 2 * (1 - kept**steps) / (1 - kept))
 
 
 def test_what_a_large_covariance_explains_is_numpys():

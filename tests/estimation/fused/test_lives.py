@@ -75,6 +75,26 @@ def test_a_blown_fuse():
     assert state.belief.soh_vs_pack[2] == pytest.approx(truth.soh_vs_pack[-1, 2], abs=0.04)
 
 
+def test_an_lfp_cell_stays_changed_when_it_begins_to_fill_first():
+    solar = {"use": "solar", "start_hour": 0, "period_s": 60, "reserve_soc": 0.35}
+    log, _ = live(Scenario(cells=8, capacity_ah=200, days=3.6, troubles=["fuse:2=0.25@2"], **solar))
+    states = analyze(log, load_profile("lfp", 200), every_s=3600.0).states[-26:]  # from its first full charge
+    assert not [s.time_s for s in states if s.belief.soh_vs_pack[1] > -0.05]
+    assert states[-1].summary.weakest_cell == 2
+
+
+def test_a_weak_cell_is_not_vouched_for_before_the_pack_has_been_low():
+    solar = {"use": "solar", "start_hour": 0, "period_s": 60, "depth": 0.5, "reserve_soc": 0.35}
+    state, _ = life("nmc", "weak:7=0.1", days=0.9, seed=13, **solar)
+    assert not state.belief.soh_vs_pack_std[6] < 1.5 * np.median(state.belief.soh_vs_pack_std[:6])
+
+
+def test_lfp_relaxing_on_its_plateau_is_not_taken_for_a_sure_drift():
+    solar = {"use": "solar", "start_hour": 0, "period_s": 60, "depth": 0.5, "reserve_soc": 0.75}
+    state, _ = life("lfp", cells=16, days=1.3, soh=0.8, soc=0.8, seed=36, **solar)
+    assert "current_sensor" not in {kind for kind, _ in named(state.belief.findings)}
+
+
 def test_a_cell_that_only_sits_low_is_not_called_weak():
     state, truth = life("nmc", "low:4=0.07", balancer="none", **BENCH)
     assert named(state.belief.findings) == {("imbalance", 4)}

@@ -6,6 +6,8 @@ import pytest
 
 from benchmarks.paper.cells import CAPACITY_AH, one_rc, paused_charge, rmse, run_gauge, two_rc
 from relaxtrack.estimation.paper.gauge import PaperGauge
+from relaxtrack.estimation.paper.iteration import Solution
+from relaxtrack.estimation.paper.uncertainty import soh_std
 from relaxtrack.estimation.types import GaugeSettings
 from relaxtrack.lab.simulation.plant import LABORATORY, MONITOR, PERFECT, Plant, PlantCell, Sensor
 from relaxtrack.lab.simulation.rig import Rig
@@ -59,6 +61,18 @@ def test_errors_near_zero_on_an_ideal_cell(jiang, method, c_rate):
     assert estimate.capacity_ah == pytest.approx(SOH * CAPACITY_AH, rel=0.004)
     for found, truth in ((estimate.r1_ohm, 0.08), (estimate.r2_ohm, 0.05), (estimate.tau_s, 125.0)):
         assert found == pytest.approx(truth, rel=0.01)
+
+
+def test_a_long_string_gets_the_bars_that_its_cells_would_get_in_a_short_one(jiang):
+    random = np.random.default_rng(0)
+    soc, soh = random.uniform(0.55, 0.8, 3000), random.uniform(0.8, 1.0, 3000)
+    ocv_v, rise_v = jiang.ocv_v(soc, soh), jiang.slope_v(soc, soh) / soh
+
+    def std(cells):
+        solution = Solution(soc[cells], soh[cells], True)
+        return soh_std(jiang, solution, ocv_v[cells], 0.001, rise_v[cells], 0.02, None)[1]
+
+    np.testing.assert_allclose(std(slice(None))[:500], std(slice(500)), rtol=0.02)
 
 
 def test_a_pause_during_constant_voltage(jiang):

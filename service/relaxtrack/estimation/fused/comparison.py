@@ -171,7 +171,9 @@ class _GaussNewton:
         span, flat = float(np.ptp(design.reference.soc)), design.reference.curve.model.flat
         covariances, log_det = self._ridge.spread(guess.essence, stds, slice(len(Own)))
         squares, soh_var = (weights / stds) ** 2, covariances[:, Own.SOH, Own.SOH]
-        misfit = 4 * np.log1p(guess.scores**2 / 3).sum(axis=1) / design.correlation
+        # A cell that is allowed more noise pays for it, or a changed one would fit the better for its change.
+        laxness = cells.read * np.log(cells.steady_v2 / design.reference.white_v2)
+        misfit = (4 * np.log1p(guess.scores**2 / 3) + laxness).sum(axis=1) / design.correlation
         usual_var = self._usual_soh_var(guess, soh_var)
 
         # A curve that is of yet another shape than was allowed for tells less.

@@ -16,6 +16,7 @@ WIDEST_DEAD_BAND_C = 0.02  # BMSs report zero below 0.5 to 2 A
 COARSEST_STEP_C = 0.01  # a round figure on a small cell is a cycler's setting, not a rounded reading
 ASYMMETRY_STD = 0.003  # between the sensor's two directions, with the cells' coulombic loss
 WALK_PER_TRAVEL, WALK_PER_HOUR = 0.0012, 0.0003  # per root of each: gain and offset move with temperature
+MISTAKEN_SHARE, MISTAKEN_CHARGE, MISTAKEN_S = 0.6, 0.07, 4 * 86400.0  # set by hand, on simulated packs
 HIDDEN_LOAD_H = 1.0  # for how long a load inside the dead band stays the same
 
 
@@ -57,6 +58,18 @@ class CountPrior:
 def exposure(moved: Floats) -> Floats:
     """The charge that each Cause adds per unit of its coefficient, over these changes in the totals."""
     return np.asarray(moved[..., :TOTALS] @ _EXPOSURE)
+
+
+def mistaken_std(learned: Floats, moved: Floats) -> Floats:
+    """By Cause, how much of what was learned on LFP, over these totals, may be the curve's fault.
+
+    On the plateau a millivolt of slow relaxation or hysteresis passes for several points of drift, until
+    the pack has come back to its knee on a few days.
+    """
+    charge = MISTAKEN_CHARGE * np.exp(-((moved[Col.TIME_S] / MISTAKEN_S) ** 2))
+    return np.asarray(
+        np.minimum(MISTAKEN_SHARE * np.abs(learned), charge / np.maximum(np.abs(exposure(moved)), 1e-9))
+    )
 
 
 def walk_var(moved: Floats, hidden_c: float) -> Floats:

@@ -12,7 +12,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from relaxtrack.estimation.arrays import clip, median_of_known, robust_std
 from relaxtrack.estimation.fused import error_model as errors
 from relaxtrack.estimation.fused.algebra import diagonals, explained
-from relaxtrack.estimation.fused.count import Cause, Count, CountPrior, exposure, walk_var
+from relaxtrack.estimation.fused.count import Cause, Count, CountPrior, exposure, mistaken_std, walk_var
 from relaxtrack.estimation.fused.curve import (
     KNEE_SLOPE_V,
     LEAST_SLOPE_V,
@@ -158,18 +158,21 @@ def learn(
     links[:, :-1] *= gain_v[:, None]
     learned, points = explained(covariance, links), len(drives)
     first_soc, walk = first_soc + walk[0] / soh, walk - walk[0]
-    count = Count(causes, np.diag(causes_var) - learned[points:-1, points:-1], time_s.copy(), walk)
+    mistaken_var = mistaken_std(causes - prior.mean, moved[-1]) ** 2 * model.flat
+    left = np.diag(causes_var + mistaken_var) - learned[points:-1, points:-1]
+    count = Count(causes, left, time_s.copy(), walk)
     charge = count.charge(drives)
     # The readings that settled the count are used again to place it, so what they settled counts for half.
     reused = 1 + np.trace(learned[:points, :points]) / np.trace(counted)
     # The curve that ties a short stretch to the rest is partly drawn from that very stretch.
     stretch = np.cumsum(breaks_var > BREAK_STD**2)
     adrift = (stretch[:, None] == stretch) * adrift_var
+    mistaken = (exposed * mistaken_var) @ exposed.T
     return Learned(
         curve=curve,
         count=count,
         charge=charge,
-        charge_covariance=reused * (counted - learned[:points, :points]) + adrift,
+        charge_covariance=reused * (counted - learned[:points, :points]) + adrift + mistaken,
         soc=first_soc + charge / soh,
         unexplained_v2=(noise_v2 * pull) ** 2,
         resistance_std=float(np.sqrt(max(resistive @ resistive - learned[-1, -1], 0.0))),

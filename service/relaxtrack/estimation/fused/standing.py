@@ -173,7 +173,8 @@ def assess(
     apart = own.means[:, Own.SOH]
     astray = _astray(found)
     apart_std = np.hypot(
-        own.std(Own.SOH), several * np.hypot(OWN_FLOOR_STD, OWN_SHARE_STD * guesswork * apart)
+        _unshrunk_std(own, found.differences),
+        several * np.hypot(OWN_FLOOR_STD, OWN_SHARE_STD * guesswork * apart),
     )
     uncalibrated = np.clip(lowest - placed.soh - apart, 0.0, np.abs(apart))
     apart_std = np.sqrt(apart_std**2 + (astray / ASTRAY_SPAN) ** 2 + (UNCALIBRATED_STD * uncalibrated) ** 2)
@@ -264,6 +265,16 @@ def assess(
         np.maximum(own.means[:, Own.BLED], 0.0),
     )
     return standing, HealthHistory(pack, cells)
+
+
+def _unshrunk_std(own: Weighed, read: Gaussians | None) -> Floats:
+    """Of SOH. A cell that the readings leave vaguer than its neighbours is unlike them in some way, so its
+    bar gains no more than theirs from taking it to be usual."""
+    variance = own.std(Own.SOH) ** 2
+    if read is None:
+        return np.sqrt(variance)
+    read_var = read.std(Own.SOH) ** 2
+    return np.sqrt(np.maximum(variance, read_var - median_of_known(read_var - variance)))
 
 
 def _astray(found: StringFit) -> Floats:
