@@ -1,6 +1,6 @@
 """Seeded faults against the real service and a real Mosquitto, all on loopback.
 
-python -m benchmarks.faults [--faults N] [--seed N] [--jobs N]
+python -m benchmarks.faults [--faults N] [--seed N] [--jobs N] [--packs N]
 
 The seed fixes the packs and the faults. Where in a write or a sum a fault lands is left to the machine.
 The packs' clock far outruns the wall's, so the wall-clock watchdogs are left to their own tests.
@@ -84,13 +84,14 @@ def main() -> int:
     parser.add_argument("--faults", type=int, default=184)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--jobs", type=int, default=4, help="rounds at once; each waits half of the time")
+    parser.add_argument("--packs", type=int, default=8, help="from 20, the service gathers their messages")
     args = parser.parse_args()
     began_s, profile, faults = time.monotonic(), calibrated_profile(), plan(args.faults, args.seed)
     rounds, tally = math.ceil(len(faults) / FAULTS_PER_ROUND), Tally()
     with ProcessPoolExecutor(args.jobs) as pool:
         try:
             jobs = [
-                pool.submit(run_round, faults[n::rounds], 1000 * args.seed + n, profile)
+                pool.submit(run_round, faults[n::rounds], 1000 * args.seed + n, profile, packs=args.packs)
                 for n in range(rounds)
             ]
             control = pool.submit(sabotaged_round, args.seed, profile)
