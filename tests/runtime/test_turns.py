@@ -28,3 +28,22 @@ def test_a_ready_fleet_runs_in_order_with_the_loop_getting_a_pass_between(monkey
     by_pass = asyncio.run(main())
     assert max(map(sum, itertools.pairwise(by_pass))) == 1, "each was long, so a free pass must follow"
     assert order == [number for number in range(20) if number != 7]
+
+
+def test_packs_get_their_turns_though_other_work_makes_every_pass_long(monkeypatch):
+    clock = SimpleNamespace(now_s=0.0)
+    monkeypatch.setattr(turns, "time", SimpleNamespace(perf_counter=lambda: clock.now_s))
+
+    async def pack(gate):
+        await gate.take()
+        clock.now_s += 3 * turns.TURN_S
+
+    async def main():
+        gate = turns.Turns()
+        tasks = [asyncio.create_task(pack(gate)) for _ in range(5)]
+        for _ in range(12):
+            await asyncio.sleep(0)
+            clock.now_s += 3 * turns.TURN_S
+        return [task.done() for task in tasks]
+
+    assert asyncio.run(main()) == [True] * 5

@@ -24,13 +24,14 @@ class Turns:
             self._waiting.append(turn := loop.create_future())
             await turn
 
-    def _next_pass(self) -> None:
-        if not self._waiting:
+    def _next_pass(self, was_free: bool = False) -> None:
+        if not self._waiting or self._pass_ends_s is None:
             self._pass_ends_s = None
             return
         now_s = time.perf_counter()
         # After a long pass one is left free, as a timer or a message takes two to reach its task.
-        overran, self._pass_ends_s = now_s > (self._pass_ends_s or now_s) + TURN_S, now_s + TURN_S
-        if not overran and not (turn := self._waiting.popleft()).cancelled():
+        free = now_s > self._pass_ends_s + TURN_S and not was_free
+        self._pass_ends_s = now_s + TURN_S
+        if not free and not (turn := self._waiting.popleft()).cancelled():
             turn.set_result(None)
-        asyncio.get_running_loop().call_soon(self._next_pass)
+        asyncio.get_running_loop().call_soon(self._next_pass, free)

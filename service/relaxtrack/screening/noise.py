@@ -42,10 +42,11 @@ class ReadingNoise:
     def skip(self, most: int) -> int:
         """As `wants` for the frames that it would refuse next, up to so many. Returns how many they are."""
         place = (self._frames + 1) % DUTY
-        skipped = 0 if place < LOOKS or self._measured < MEMORY else min(DUTY - place, most)
-        if skipped:
-            self._frames += skipped - 1
-            self.wants()
+        if place < LOOKS or self._measured < MEMORY:
+            return 0
+        skipped = min(DUTY - place, most)
+        self._frames += skipped
+        self._last_v = self._change_v = None
         return skipped
 
     def observe(self, voltages_v: Floats, steady: bool) -> None:

@@ -54,9 +54,8 @@ class Stimulus:
         slow_step_a = (self._slow_a - current_a) * self._slow_gain
         self._fast_a += fast_step_a
         self._slow_a += slow_step_a
-        self._restless_v += RESTLESS_RATE * (
-            (step_v if step_v < self.step_v else self.step_v) - self._restless_v
-        )
+        repeated_v = step_v if step_v < self.step_v else self.step_v
+        self._restless_v += RESTLESS_RATE * (repeated_v - self._restless_v)
         self._stepped_v += step_v + self._restless_v * self._unseen_share
         self._relaxed_v += (abs(fast_step_a) + abs(slow_step_a)) * ohm
         size_a, before_size_a = abs(current_a), abs(before_a)
@@ -65,13 +64,9 @@ class Stimulus:
         self.time_s, self.current_a, self.step_v = time_s, current_a, step_v
 
     def pass_over(self, times_s: list[float], currents_a: list[float]) -> None:
-        """Frames that `advance` must follow, and then a mark of every cell: so only what fades is kept."""
-        fast_a, slow_a, restless_v, ohm = (
-            self._fast_a,
-            self._slow_a,
-            self._restless_v,
-            self._expected.resistance_ohm,
-        )
+        """As `advance`, but without the totals. So it must be followed by one, and a mark of every cell."""
+        fast_a, slow_a, restless_v = self._fast_a, self._slow_a, self._restless_v
+        ohm = self._expected.resistance_ohm
         before_s, before_a, before_v = self.time_s, self.current_a, self.step_v
         for time_s, current_a in zip(times_s, currents_a, strict=True):
             step_v = abs(current_a - before_a) * ohm

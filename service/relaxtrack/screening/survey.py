@@ -48,9 +48,8 @@ class Survey:
         usable = (np.abs(frames.current_a) <= expected.max_a) & (np.abs(frames.time_s) < MAX_TIME_S)
         current_a = np.where(usable, frames.current_a, np.nan)
         before_a = np.append(np.nan, current_a[:-1])
-        steady = np.abs(current_a - before_a) <= np.maximum(
-            expected.offset_a, DOUBTFUL_SHARE * np.abs(before_a)
-        )
+        steps_a = current_a - before_a
+        steady = np.abs(steps_a) <= np.maximum(expected.offset_a, DOUBTFUL_SHARE * np.abs(before_a))
         # Neither the current nor any voltage has leapt, on any sensor.
         self.smooth: list[bool] = (steady & (self.changes.size_v <= MIN_JUMP_V)).tolist()
 
@@ -59,17 +58,15 @@ class Survey:
         self.ends = _ends(usable)
 
         sender_s = np.where(usable, frames.time_s, np.nan)
-        wandered = np.abs(current_a - before_a) <= np.maximum(expected.zero_a, STEP_SHARE * np.abs(before_a))
-        calm = (
-            plain & wandered & plain_steps(sender_s) & voltages.find_calm(self.changes, current_a - before_a)
-        )
+        unstepped = np.abs(steps_a) <= np.maximum(expected.zero_a, STEP_SHARE * np.abs(before_a))
+        calm = plain & unstepped & plain_steps(sender_s) & voltages.find_calm(self.changes, steps_a)
         self.calm_ends = _ends(calm)  # from each row, the first that a screen may have to look at
         travel_as = np.where(calm, np.abs(current_a) * np.diff(sender_s, prepend=np.nan), 0.0)
         self.travel_soc: list[float] = (np.cumsum(travel_as) / expected.capacity_as).tolist()  # while calm
 
 
 def _ends(good: Bools) -> list[int]:
-    ends: list[int] = np.minimum.accumulate(np.where(good, len(good), np.arange(len(good)))[::-1])[
-        ::-1
-    ].tolist()
+    """From each row, the first that is not good."""
+    backwards = np.where(good, len(good), np.arange(len(good)))[::-1]
+    ends: list[int] = np.minimum.accumulate(backwards)[::-1].tolist()
     return ends

@@ -183,8 +183,10 @@ class VoltageScreen:
         noises_v: list[float] = []
         resolutions_v: list[float] = []
         while (row := len(noises_v)) < rows:
-            if not (taken := noise.skip(rows - row)) and (taken := int(noise.wants())):
+            skipped = noise.skip(rows - row)
+            if not skipped and noise.wants():
                 noise.observe(changes.voltages_v[start + row], steady=True)
+            taken = skipped or 1
             noises_v += [noise.noise_v] * taken
             resolutions_v += [noise.resolution_v] * taken
         self._follow_noise()

@@ -20,9 +20,8 @@ GAP_UNSEEN_C = 0.15  # the least that a long gap may have hidden
 RESTLESS_MEMORY_S = 900.0
 RIPPLE_KEPT = 0.7  # from sample to sample: amid a restless current, two readings that agree do so by chance
 SLOW_HYSTERESIS_CHARGE = 0.12  # LFP takes a tenth or two of its capacity to cross from branch to branch
-CYCLER_STEP_S = (
-    120.0  # cyclers log the last moment of each step, so a new current holds from the previous row on
-)
+# Cyclers log the last moment of each step, so within this a new current holds from the previous row on.
+CYCLER_STEP_S = 120.0
 STEP_ROUNDING_A = 1e-4
 LEAST_ARRAY_ROWS = 100  # fewer are quicker one by one
 
@@ -118,11 +117,8 @@ class DriveTracker:
                 self._open_block(row_s, turn)
                 opens.append(row)
 
-        self._direction, self._turned_s, self._start_s = (
-            int(direction[-1]),
-            turned_s.item(-1),
-            start_s.item(-1),
-        )
+        self._direction = int(direction[-1])
+        self._turned_s, self._start_s = turned_s.item(-1), start_s.item(-1)
         last = drives[:, -1].tolist()
         meter.totals, meter.c_rate = tuple(last[:TOTALS]), last[Col.C_RATE]
         self._quick, self._slow, self._doubt = last[_HYSTERESES]
