@@ -30,16 +30,10 @@ def iterate(
     converged = np.zeros(ocv_v.shape, dtype=np.bool_)
     active = np.flatnonzero(np.isfinite(ocv_v) & (rise_v > 0))
     # These are of the active cells alone.
-    ocv_v, rise_v, celsius = (
-        ocv_v[active],
-        rise_v[active],
-        None if temperatures_c is None else temperatures_c[active],
-    )
-    found, age, (last_miss, last_step) = (
-        surface.rough_soc(ocv_v),
-        np.ones(active.size),
-        np.zeros((2, active.size)),
-    )
+    ocv_v, rise_v = ocv_v[active], rise_v[active]
+    celsius = None if temperatures_c is None else temperatures_c[active]
+    found, age = surface.rough_soc(ocv_v), np.ones(active.size)
+    last_miss, last_step = np.zeros((2, active.size))
     for _ in range(MAX_ITERATIONS):
         if not active.size:
             break
@@ -50,7 +44,8 @@ def iterate(
         step[swung] *= last_step[swung] / (last_miss[swung] - miss[swung])
         age, last_miss, last_step = age + step, miss, step
         if (settled := np.abs(miss) < SOH_TOLERANCE).any():
-            soc[active], soh[active], converged[active], left = found, age, settled, np.flatnonzero(~settled)
+            soc[active], soh[active], converged[active] = found, age, settled
+            left = np.flatnonzero(~settled)
             active, celsius = active[left], None if celsius is None else celsius[left]
             ocv_v, rise_v, found, age, last_miss, last_step = (
                 values[left] for values in (ocv_v, rise_v, found, age, miss, step)

@@ -61,7 +61,7 @@ def soc_with_std(
 ) -> tuple[Floats, Floats]:
     """SOC from an OCV, for cells of unknown SOH too."""
     soh, soh_spread = assumed_health(soh, soh_spread)
-    if len(soh) and not np.ptp(soh):  # as before any is known: then one curve serves them all
+    if np.size(soh) > 1 and not np.ptp(soh):  # as before any is known: then one curve serves them all
         soh = soh[:1]
     soc = surface.soc(ocv_v, soh, temperatures_c)
     ageing_v = (
