@@ -3,6 +3,7 @@
 import asyncio
 import functools
 import math
+import statistics
 from collections.abc import AsyncIterator, Awaitable, Sequence
 from typing import NamedTuple
 
@@ -16,6 +17,7 @@ CELLS = 96
 REPLAY_TARGET, LATENCY_TARGET = 0.3, 5
 FLOOD_PACKS, FLEET_PACKS, LIVE_PACKS = 6, 100, 200
 FLOODS = 5  # the middle ratio is reported
+AROUND_THE_SERVICE = ("subscriber", "service", "subscriber")
 KINDS = 20  # of recording in a fleet
 LEAD_S = 11  # in real time before the first trigger, so that the saves of the run-up are over
 ECHO_S, SPREAD_S = 4, 10
@@ -77,7 +79,9 @@ async def live() -> AsyncIterator[Row]:
         recording, first, second = _mid_charge(case, count)
         # Evenly from one refit to the next, so that these come at their true rate.
         starts = np.linspace(second, first, LIVE_PACKS, endpoint=False).round().astype(int).tolist()
-        cost, bare = [await _live(role, recording, starts, case) for role in ("service", "subscriber")]
+        # The subscriber's cost is mostly that of waking up, which the host can double within a minute.
+        before, cost, after = [await _live(role, recording, starts, case) for role in AROUND_THE_SERVICE]
+        bare = Cost(statistics.harmonic_mean([before.rate, after.rate]), 0.0)
         refits = sum(start + count > second for start in starts)
         yield cost.row(f"Frames live, {case.what} ({refits} fits)", bare, case.target)
 

@@ -148,5 +148,6 @@ def _rounded(values: Floats, places: int = _PLACES) -> Any:
 
 def _plain(value: Any) -> Any:
     if isinstance(value, float):
-        return _number(round(float(value), _PLACES))
+        # As the arrays are rounded, which is several times quicker than `round` to so many places.
+        return round(value * 10**_PLACES) / 10**_PLACES if abs(value) < 1e9 else _number(value)
     return list(value) if isinstance(value, tuple) else value
