@@ -16,7 +16,7 @@ WIDEST_DEAD_BAND_C = 0.02  # BMSs report zero below 0.5 to 2 A
 COARSEST_STEP_C = 0.01  # a round figure on a small cell is a cycler's setting, not a rounded reading
 ASYMMETRY_STD = 0.003  # between the sensor's two directions, with the cells' coulombic loss
 WALK_PER_TRAVEL, WALK_PER_HOUR = 0.0012, 0.0003  # per root of each: gain and offset move with temperature
-MISTAKEN_SHARE, MISTAKEN_CHARGE, MISTAKEN_S = 0.6, 0.07, 4 * 86400.0  # set by hand, on simulated packs
+MISTAKEN_SHARE, MISTAKEN_CHARGE, MISTAKEN_S = 0.8, 0.1, 4 * 86400.0  # set by hand, on simulated packs
 HIDDEN_LOAD_H = 1.0  # for how long a load inside the dead band stays the same
 
 

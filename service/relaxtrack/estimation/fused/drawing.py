@@ -48,6 +48,7 @@ LEAST_SLOPE_SHARE = 0.7
 MOST_WIDENED = 9.0  # in variance. Any further, and the count would be bent to explain a poor curve.
 ADRIFT_SPAN, UNSURE_STD = 0.13, 0.005
 SOC_LIMITS = (-0.08, 1.12)
+SURE_KNEES_SOC = (0.04, 0.98)
 BREAK_STD = 0.03  # a step in the count that is less sure than this is a gap
 
 
@@ -61,6 +62,7 @@ class Learned:
     charge_covariance: Floats
     soc: Floats  # where that puts each point on the curve
     unexplained_v2: Floats  # the variance of what the curve leaves over
+    mistaken_var: float  # of the charge since the pack was last on a knee, beyond that covariance
     resistance_std: float  # relative
 
 
@@ -167,14 +169,15 @@ def learn(
     # The curve that ties a short stretch to the rest is partly drawn from that very stretch.
     stretch = np.cumsum(breaks_var > BREAK_STD**2)
     adrift = (stretch[:, None] == stretch) * adrift_var
-    mistaken = (exposed * mistaken_var) @ exposed.T
+    at_knee = np.flatnonzero((soc < SURE_KNEES_SOC[0]) | (soc > SURE_KNEES_SOC[1])).max(initial=0)
     return Learned(
         curve=curve,
         count=count,
         charge=charge,
-        charge_covariance=reused * (counted - learned[:points, :points]) + adrift + mistaken,
+        charge_covariance=reused * (counted - learned[:points, :points]) + adrift,
         soc=first_soc + charge / soh,
         unexplained_v2=(noise_v2 * pull) ** 2,
+        mistaken_var=float((exposed[-1] - exposed[at_knee]) ** 2 @ mistaken_var),
         resistance_std=float(np.sqrt(max(resistive @ resistive - learned[-1, -1], 0.0))),
     )
 
