@@ -3,6 +3,7 @@
 import math
 import operator
 from collections import deque
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,6 +31,11 @@ def plain_steps(senders_s: Floats) -> Bools:
     """The frames that come neither at a tie with the one before them nor after a gap, whatever the period."""
     steps_s = np.diff(senders_s, prepend=np.nan)
     return (steps_s > 10 * TIE_S) & (steps_s <= MIN_GAP_S)
+
+
+def steps_from(before_s: float, times_s: list[float]) -> Iterator[float]:
+    """Each time less the one before it."""
+    return map(operator.sub, times_s, [before_s, *times_s])
 
 
 class Tick(NamedTuple):
@@ -137,7 +143,7 @@ class Clock:
 
     def pass_over(self, senders_s: list[float]) -> list[float]:
         """As `follow`, for frames at `plain_steps` from an `untied` one. Returns their times."""
-        for step_s in map(operator.sub, senders_s, [self.sender_s, *senders_s]):
+        for step_s in steps_from(self.sender_s, senders_s):
             if step_s != self.period_s or self._quicker_s:
                 self._learn_period(step_s)
         times_s = [sender_s + self._offset_s for sender_s in senders_s]

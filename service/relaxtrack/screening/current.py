@@ -1,10 +1,9 @@
 """The one rule each for a step in the current, a rest, and a break in a charge."""
 
 import math
-import operator
 from enum import Enum, auto
 
-from relaxtrack.screening.clock import MIN_GAP_S
+from relaxtrack.screening.clock import MIN_GAP_S, steps_from
 
 ZERO_C_RATE = 0.01
 MAX_OFFSET_A = 0.16  # seen in the field: 0.122 A, and 0.1 A steps
@@ -102,7 +101,7 @@ class FlowTracker:
         if self.flow is not CHARGE:
             self._time_s = times_s[-1]
             return [self.level_a] * len(times_s)
-        steps_s = map(operator.sub, times_s, [self._time_s, *times_s])
+        steps_s = steps_from(self._time_s, times_s)
         self._time_s = self._charged_s = times_s[-1]
         return list(map(self._follow_level, currents_a, steps_s))
 

@@ -9,6 +9,7 @@ import numpy as np
 from relaxtrack.estimation.types import Bools, Floats
 from relaxtrack.screening.arrays import PEERS, median
 from relaxtrack.screening.changes import PLAUSIBLE_V, Change, Channels, RowChanges, as_bits, plausible
+from relaxtrack.screening.clock import steps_from
 from relaxtrack.screening.expectation import Expectation
 from relaxtrack.screening.frames import Sightings
 from relaxtrack.screening.noise import ReadingNoise
@@ -172,7 +173,7 @@ class VoltageScreen:
     ) -> tuple[list[float], list[float]]:
         """As `screen` for calm rows, while `all_settled`. Returns the noise and the resolution after each."""
         stimulus, noise, rows = self._stimulus, self.noise, len(times_s)
-        for step_s in map(operator.sub, times_s, [stimulus.time_s, *times_s]):
+        for step_s in steps_from(stimulus.time_s, times_s):
             if step_s != self.period_s:
                 self._learn_period(step_s)
         stimulus.pass_over(times_s[:-1], currents_a[:-1])

@@ -62,7 +62,7 @@ class Learned:
     charge_covariance: Floats
     soc: Floats  # where that puts each point on the curve
     unexplained_v2: Floats  # the variance of what the curve leaves over
-    mistaken_var: float  # of the charge since the pack was last on a knee, beyond that covariance
+    drift_var: float  # of the charge since the pack was last on a knee, beyond that covariance
     resistance_std: float  # relative
 
 
@@ -177,7 +177,7 @@ def learn(
         charge_covariance=reused * (counted - learned[:points, :points]) + adrift,
         soc=first_soc + charge / soh,
         unexplained_v2=(noise_v2 * pull) ** 2,
-        mistaken_var=float((exposed[-1] - exposed[at_knee]) ** 2 @ mistaken_var),
+        drift_var=float((exposed[-1] - exposed[at_knee]) ** 2 @ mistaken_var),
         resistance_std=float(np.sqrt(max(resistive @ resistive - learned[-1, -1], 0.0))),
     )
 

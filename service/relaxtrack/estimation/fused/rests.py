@@ -61,13 +61,13 @@ class RestReader:
 
     def read(self, start_s: float, noise_v: float, circuit: bool) -> None:
         resting = [block for block in self._blocks if block.drive[Col.TIME_S] > start_s]
-        charging = [block for block in self._blocks if block.drive[Col.TIME_S] <= start_s]
         before = self._before_drop
         if len(resting) < 2 or before is None or before.time_s < start_s - 300:
             return
         self.c_rate = float(resting[-1].drive[Col.C_RATE])
         if not circuit:
             return
+        charging = [block for block in self._blocks if block.drive[Col.TIME_S] <= start_s]
         before_v = before.voltages_v
         for block in reversed(charging[-3:]):
             before_v = np.where(np.isnan(before_v), block.voltages_v, before_v)

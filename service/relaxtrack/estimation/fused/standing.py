@@ -216,7 +216,7 @@ def assess(
         + own_soc_std**2
         + several * (OWN_SOC_STD**2 + (0.1 * guesswork * (soc - placed.soc)) ** 2)
     )
-    soc_var += learned.mistaken_var / counting_soh**2
+    soc_var += learned.drift_var / counting_soh**2
     soc_var += (UNTOLD_SOC_STD * (learned.curve.model.flat & ~told)) ** 2
     soc_var += astray**2 + (OVERSIZE_SOC_STD * ((status == "above_range") | (placed.soh > top))) ** 2
     own_cross = (own.covariances[:, Own.LEAD, Own.SOH] - soc * own.std(Own.SOH) ** 2) / counting_soh
