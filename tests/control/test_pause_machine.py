@@ -191,11 +191,6 @@ def test_the_alarm_comes_two_minutes_after_the_resume_and_not_within_the_lease(w
     assert (port.phase, port.disk) == ("clear", None)
 
 
-def test_a_gap_is_no_time_spent_waiting():
-    port = Port().rest().flow(0, 9000, 9000, after_gap=True)
-    assert (port.flow(0, 109).phase, port.flow(0).phase) == ("resume", "fault")
-
-
 @pytest.mark.parametrize(
     ("news", "after_s"),
     [

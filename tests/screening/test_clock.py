@@ -8,9 +8,12 @@ import numpy as np
 import pytest
 
 from relaxtrack.control.engine import Engine
-from relaxtrack.control.events import Dropped, Estimated, FaultChanged, Frame, Released, Resume
+from relaxtrack.control.events import Dropped, Estimated, FaultChanged, Frame, Pause, Released, Resume
 from relaxtrack.control.settings import EngineSettings
 from relaxtrack.estimation.types import GaugeSettings
+from relaxtrack.lab.simulation.plant import Plant, PlantCell
+from relaxtrack.screening.clock import UNKNOWN_GAP_S
+from relaxtrack.storage.profiles import load_profile
 from tests.support.bench import Bench, ScriptedGauge, SketchProfile, adopt_pause, drive
 
 
@@ -45,9 +48,9 @@ def feed(times, current_a=0.1):
         ([0, 1, 61, 121], [0, 1, 61, 121], [], []),
         ([0, 300, 600, 900], [0, 300, 600, 900], [], []),
         ([0, 1, 301, 601, 901], [0, 1, 301, 601, 901], [301], []),
-        ([500, 501, 0, 1, 2, 3], [0, 1, 4, 5], [4], ["out_of_order"] * 2),
-        ([1e12, 0, 1, 2, 3], [0, 2, 3], [2], ["out_of_order"] * 2),
-        ([0, 1, 1.7e9, 1.7e9 + 1], [0, 1, 2, 3], [2], []),
+        ([500, 501, 0, 1, 2, 3], [0, 1, 14401, 14402], [14401], ["out_of_order"] * 2),
+        ([1e12, 0, 1, 2, 3], [0, 14400, 14401], [14400], ["out_of_order"] * 2),
+        ([0, 1, 1.7e9, 1.7e9 + 1], [0, 1, 14401, 14402], [14401], []),
     ],
 )
 def test_the_gauge_gets_an_orderly_clock(times, seen, gaps, dropped):
@@ -58,6 +61,14 @@ def test_a_frame_that_ends_a_gap_need_not_wait_if_the_wall_clock_bears_it_out():
     bench = Bench(pauses=0).run(10)
     bench.be_silent(500)
     assert bench.run(1).gauge.samples[-1].time_s == 510
+
+
+@pytest.mark.parametrize(("silent_s", "step_s"), [(500, 1), (700, UNKNOWN_GAP_S), (86400, 86400)])
+def test_a_clock_that_stood_still_through_an_outage_does_not_make_it_short(silent_s, step_s):
+    bench = Bench(pauses=0).run(10)
+    bench.engine.silence(silent_s)
+    before, after = bench.run(1).gauge.samples[-2:]
+    assert (after.time_s - before.time_s, after.after_gap) == (step_s, step_s > 1)
 
 
 def test_logging_may_slow_to_five_minutes_at_rest():
@@ -106,7 +117,7 @@ def stored(bench):
     return json.loads(json.dumps(bench.engine.snapshot(), allow_nan=False))
 
 
-@pytest.mark.parametrize(("shift_s", "older_s"), [(0, 5), (86400, 86405), (-1e6, 1204), (1.7e9, 1204)])
+@pytest.mark.parametrize(("shift_s", "older_s"), [(0, 5), (86400, 86405), (-1e6, 4), (1.7e9, 4)])
 def test_the_estimates_age_outlives_a_restart(shift_s, older_s):
     bench = Bench().run(300)
     age_s = bench.state.estimate_age_s
@@ -116,6 +127,52 @@ def test_the_estimates_age_outlives_a_restart(shift_s, older_s):
     assert bench.state.estimate_age_s == pytest.approx(age_s + older_s)
     assert bench.gauge.samples[0].after_gap
     assert len(bench.run(200, edit=shifted(shift_s)).pauses) == 1
+
+
+def test_an_estimate_grows_older_while_nothing_is_heard():
+    bench = Bench().run(300)
+    age_s = bench.state.estimate_age_s
+    bench.be_silent(100)
+    assert bench.state.estimate_age_s == age_s + 100
+    bench.restart(stored(bench), away_s=86400)
+    bench.be_silent(100)
+    assert bench.state.estimate_age_s == age_s + 86500
+    assert bench.gauge.calls == [], "with no reading there is nothing to estimate from"
+
+
+@pytest.mark.parametrize("shift_s", [-1e6, 1.7e9])
+def test_a_gap_of_unknown_length_does_not_renew_the_budget(shift_s):
+    bench = Bench(pauses=9, c_rate=0.2).run(900, 5)
+    bench.engine.control("estimate")
+    assert (len(bench.run(900, 5, shifted(shift_s)).pauses), bench.state.waiting_for) == (2, "budget_spent")
+
+
+@pytest.mark.parametrize("shift_s", [-3600, 60, 200, 3600, 1.7e9])
+@pytest.mark.parametrize("phase", ["pausing", "relax", "resume"])
+def test_a_step_of_the_clock_does_not_age_a_pause(phase, shift_s):
+    bench = Bench().run(300, until=phase)
+    bench.obeys, bench.rig.mode = False, "rest"
+    bench.run(400, edit=shifted(shift_s), until="fault")
+    assert bench.plant.time_s - bench.times(Pause)[0] >= bench.pauses[0].lease_s - 1
+
+
+def test_the_charge_is_unknown_after_an_uptime_clock_restarts():
+    profile = load_profile("lfp", 100.0)
+    plant = Plant(PlantCell.typical(profile.ocv_v, 100.0), [0.95, 0.92], 0.1)
+    engine, origin_s = Engine(profile, 2, EngineSettings(can_pause=False)), -1e6
+
+    def run(current_a, hours):
+        for _ in range(round(hours * 60)):
+            plant.step(current_a, 60.0)
+            drive(engine, [replace(plant.read(), time_s=plant.time_s - origin_s)])
+        return engine.state().belief
+
+    run(0.0, 1), run(20.0, 4.15), run(0.0, 1)
+    assert (run(-5.0, 1).soc_std < 0.05).all()
+    plant.step(-5.0, 6 * 3600.0)
+    origin_s = plant.time_s
+    belief = run(-5.0, 1)
+    assert not (np.abs(belief.soc - plant.soc) > 3 * belief.soc_std).any()
 
 
 @pytest.mark.parametrize("snapshot_in", ["cc_charging", "relax"])

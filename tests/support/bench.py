@@ -160,10 +160,10 @@ class Bench:
             self.rig.step(1.0)
             self.take(self.engine.silence(second))
 
-    def restart(self, snapshot):
+    def restart(self, snapshot, away_s=0.0):
         self.gauge = ScriptedGauge(len(self.gauge.status), self.gauge.pauses)
         self.engine = Engine(self.profile, len(self.gauge.status), self.settings, gauge=self.gauge)
-        self.engine.restore(snapshot)
+        self.engine.restore(snapshot, away_s)
 
     def events(self, kind):
         return [event for _, event in self.log if isinstance(event, kind)]

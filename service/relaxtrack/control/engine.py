@@ -28,7 +28,7 @@ from relaxtrack.control.schedule import Schedule
 from relaxtrack.control.scheduler import PauseScheduler
 from relaxtrack.control.settings import EngineSettings
 from relaxtrack.control.snapshot import VERSION, check_identity, read_snapshot
-from relaxtrack.control.watchdog import Watchdog
+from relaxtrack.control.stopwatch import Stopwatch
 from relaxtrack.estimation.gauges import make_gauge
 from relaxtrack.estimation.profile import Profile
 from relaxtrack.estimation.summary import summarize
@@ -59,7 +59,7 @@ class Engine:
         self._gauge = make_gauge(profile, cells, settings.gauge) if gauge is None else gauge
         self._feed = GaugeFeed(self._gauge)
         self._clock = Clock(cells)
-        self._watchdog = Watchdog(settings.silence_s)
+        self._stopwatch = Stopwatch(settings.silence_s)
         self._board = FaultBoard(cells)
         self._screen = FrameScreen(cells, self._expected, settings, self._clock, self._board)
         self._cells = CellMachines(cells, self._feed)
@@ -102,7 +102,7 @@ class Engine:
         resting = self._activity.flow is REST and abs(frame.current_a) <= self._activity.rest_a
         ticks = self._clock.admit(frame, resting, events)
         if not ticks:
-            self._watchdog.unusable_frame()
+            self._stopwatch.unusable_frame()
             if Dropped("clock_stuck") in events:
                 self._board.see("clock_stuck")
         for tick in ticks:
@@ -168,14 +168,15 @@ class Engine:
         return self._conclude([])
 
     def silence(self, silent_s: float) -> list[Event]:
-        """The wall-clock watchdog: call it about once a second with the time since the last frame."""
-        was_silent = self._watchdog.silent
-        passed_s = self._watchdog.check(silent_s, self._clock.period_s, self._pause.hold_left_s)
+        """Call it about once a second with the time since the last frame, on a clock that cannot step."""
+        was_silent = self._stopwatch.silent
+        passed_s = self._stopwatch.check(silent_s, self._clock.period_s, self._pause.hold_left_s)
         if passed_s:
             self._clock.silent_s += passed_s
             self._board.see("telemetry_silent")
             self._pause.wait_blind(passed_s, "telemetry_silent")
-            if not was_silent:  # as at the end of a file: a test to cut-off may take the monitor down with it
+            # As at the end of a file: a test to cut-off may take the monitor down with it.
+            if not was_silent and self._feed.has_new_readings:
                 self._feed.call(self._gauge.catch_up)
         return self._conclude([])
 
@@ -204,7 +205,7 @@ class Engine:
             current_a=self._screen.current_a,
             waiting_for=self._scheduler.waiting_for,
             faults=self._board.active,
-            estimate_age_s=self._schedule.age_s(now_s),
+            estimate_age_s=self._schedule.age_s(now_s + self._clock.silent_s),
             estimate_due=self._schedule.due(now_s),
             cell_phases=self._cells.phases,
             cell_faults=self._board.cell_reasons,
@@ -224,8 +225,11 @@ class Engine:
             "gauge": self._gauge.snapshot(),
         }
 
-    def restore(self, snapshot: Mapping[str, Any]) -> None:
-        """For a new engine. ValueError if it does not fit; even then a disabled pack stays disabled."""
+    def restore(self, snapshot: Mapping[str, Any], away_s: float = 0.0) -> None:
+        """For a new engine. ValueError if it does not fit; even then a disabled pack stays disabled.
+
+        `away_s` is the time since the snapshot's last reading, as far as the host knows.
+        """
         saved = read_snapshot(snapshot)
         self._schedule.state.enabled = saved.schedule.enabled
         check_identity(snapshot, self._identity())
@@ -233,8 +237,8 @@ class Engine:
             self._gauge.restore(saved.gauge)
         except (KeyError, TypeError, IndexError) as error:
             raise ValueError(f"the stored state cannot be read: {error!r}") from error
-        self._clock.restore(saved.clock.now_s, saved.clock.sender_s)
-        self._watchdog.restart(saved.clock.now_s)
+        self._clock.restore(saved.clock.now_s, saved.clock.sender_s, away_s)
+        self._stopwatch.restart(saved.clock.now_s)
         self._schedule.state, self._scheduler.booked = saved.schedule, saved.pause_id
         self._activity.zero_a = saved.zero_a
         self._cells.learn(np.isfinite(self._gauge.belief().soh), True)
@@ -252,14 +256,16 @@ class Engine:
     def _take(self, tick: Tick, events: list[Event]) -> None:
         self._board.now_s, self._board.period_s = tick.time_s, self._clock.period_s
         samples = self._screen.admit(tick, events)
+        if tick.assumed_s:
+            self._schedule.discount(tick.assumed_s)
         for sample, sender_s in samples:
             self._observe(sample, sender_s, self._activity.level_a)
-        if not samples and (passed_s := self._watchdog.blind(tick.time_s, self._clock.period_s)):
+        if not samples and (passed_s := self._stopwatch.blind(tick.time_s, self._clock.period_s)):
             self._pause.wait_blind(passed_s, "bad_telemetry")
 
     @property
     def _may_run(self) -> bool:
-        waiting = self.work_due or self._watchdog.silent or self._board.distrusted != self._feed.muted
+        waiting = self.work_due or self._stopwatch.silent or self._board.distrusted != self._feed.muted
         return not waiting and self._scheduler.stands_by and self._screen.may_run
 
     def _take_run(self, survey: Survey, start: int, found: list[tuple[int, Event]]) -> int:
@@ -306,7 +312,7 @@ class Engine:
         stop = self._feed.observe_until(stop)
         times_s = run.samples.time_s[start:stop]
         steps_s = map(operator.sub, times_s, run.samples.time_s[start - 1 : stop])
-        self._watchdog.pass_over(times_s)
+        self._stopwatch.pass_over(times_s)
         self._activity.pass_over(run.samples, run.levels_a, start, stop)
         rows = zip(times_s, steps_s, run.samples.current_a[start:stop], strict=True)
         self._schedule.follow(self._activity, rows, pausing=False)
@@ -323,9 +329,9 @@ class Engine:
         return self._announce(events)
 
     def _observe(self, sample: Sample, sender_s: float, level_a: float) -> None:
-        if self._watchdog.silent:
+        if self._stopwatch.silent:
             self._board.clear("telemetry_silent")
-        passed_s = self._watchdog.sample(sample.time_s)
+        passed_s = self._stopwatch.sample(sample.time_s)
         if self._board.distrusted != self._feed.muted:
             self._activity.end_charge()
             self._feed.muted = self._board.distrusted

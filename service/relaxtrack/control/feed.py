@@ -12,6 +12,7 @@ class GaugeFeed:
     def __init__(self, gauge: Gauge) -> None:
         self.gauge = gauge
         self.muted = False  # while the data is not to be trusted at all
+        self.has_new_readings = False  # since the start, or the latest estimate
         self._sender_s = 0.0  # of the latest sample that the gauge has seen
         self._waiting: deque[Callable[[], None]] = deque()
         self._run: tuple[Samples, list[float]] | None = None  # with the sender's times
@@ -37,7 +38,7 @@ class GaugeFeed:
             return stop
         samples, sender_s = self._run
         self._row = self.gauge.observe_run(samples, self._row, stop)
-        self._sender_s = sender_s[self._row - 1]
+        self._sender_s, self.has_new_readings = sender_s[self._row - 1], True
         if self._row == len(sender_s):
             self._run = None
         return self._row
@@ -58,11 +59,12 @@ class GaugeFeed:
                 self._waiting.popleft()()
             elif (estimate := self.gauge.work()) is not None:
                 estimates.append(replace(estimate, time_s=self._sender_s))
+                self.has_new_readings = False
         return estimates
 
     def _observe(self, sample: Sample, sender_s: float) -> None:
         if self._run is None:
-            self._sender_s = sender_s
+            self._sender_s, self.has_new_readings = sender_s, True
             self.gauge.observe(sample)
         else:
             self.observe_until(self._row + 1)

@@ -324,8 +324,7 @@ class PauseMachine:
             return
         if returned:  # whatever cut the telemetry may have cut the resumes too
             self._interval_s = FIRST_REPEAT_S
-        # A gap may be a clock being set: it is no time spent waiting.
-        self._insist(min(step_s, FIRST_REPEAT_S) if feedback.after_gap else step_s, alarm=not runs)
+        self._insist(step_s, alarm=not runs)
 
     def _runs(self, feedback: Feedback) -> bool:
         """Whether the switch, where it reports, and the current agree that our stop is over."""

@@ -69,6 +69,12 @@ class Schedule:
                 state.charged_s = now_s
         self.wanted = activity.in_charge and (self.wanted or self.due(activity.time_s))
 
+    def discount(self, assumed_s: float) -> None:
+        """Time that is only assumed to have passed renews no allowance, and makes no estimate due."""
+        for name in ("estimated_s", "rested_s", "charged_s", "retry_s"):
+            if (time_s := getattr(self.state, name)) is not None:
+                setattr(self.state, name, time_s + assumed_s)
+
     def objection(self, now_s: float, rest_s: float) -> str | None:
         state = self.state
         if state.aborted:

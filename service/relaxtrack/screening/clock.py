@@ -1,4 +1,7 @@
-"""Turns the sender's clock, whatever it does, into a strictly increasing one."""
+"""Turns the sender's clock, whatever it does, into a strictly increasing one.
+
+A clock that goes back, leaps by years or stands still through an outage has hidden a gap of unknown length.
+"""
 
 import math
 import operator
@@ -20,7 +23,8 @@ MAX_PERIOD_S = 1000.0  # a quarter of an hour, with a logger's jitter
 LATE_S = 10.0  # a frame no further behind is merely late
 FRAMES_TO_STEP_BACK = 3
 MAX_ABSENCE_S = 366 * 86400.0  # a longer jump is a clock being set
-UNKNOWN_ABSENCE_S = 1200.0  # too short to renew the pause budget
+UNKNOWN_GAP_S = 4 * 3600.0  # stands for a gap of unknown length: long enough for any charge to have flowed
+DELIVERY_S = 600.0  # a silence this much longer than the sender's step is no delay in the network
 MAX_AGE_S = 300.0  # an older voltage does not belong with its frame
 UNIX_S = (1e9, 4e9)  # a sender's clock in this range is taken for the date
 MAX_TIME_S = 1e13
@@ -42,6 +46,7 @@ class Tick(NamedTuple):
     frame: Frame
     time_s: float
     after_gap: bool
+    assumed_s: float = 0.0  # the part of the gap that no clock measured
 
 
 class _RecentFrames:
@@ -72,7 +77,7 @@ class Clock:
         self.now_s = 0.0
         self.sender_s = math.nan
         self.period_s = 0.0  # 0 until known
-        self.silent_s = 0.0  # by the wall clock: the only measure of a gap in which the clock was changed
+        self.silent_s = 0.0  # since the latest frame, by the host's clock: the least that a gap has lasted
         self._offset_s = 0.0
         self.running = False
         self._ties = 0
@@ -107,9 +112,9 @@ class Clock:
         self._behind.clear()
         if step_s == 0 and self._ties >= self._max_ties:
             events.append(Dropped("clock_stuck"))
-        elif self._is_gap(step_s, resting):
+        elif self._is_gap(step_s, resting) or not self._measures(step_s):
             self._ahead = frame
-            if step_s <= self.silent_s + self.gap_limit_s:  # the wall clock bears it out
+            if step_s <= self.silent_s + self.gap_limit_s:  # the host's clock bears it out
                 ticks += self._settle_leap(time_s, events)
         else:
             self._learn_period(step_s)
@@ -192,9 +197,7 @@ class Clock:
             self._offset_s = -frame.time_s
             self.now_s = -TIE_S
             return self._accept(frame, after_gap=False)
-        if not 0 <= frame.time_s - self.sender_s <= MAX_ABSENCE_S:
-            self._rebase(frame, UNKNOWN_ABSENCE_S)
-        return self._accept(frame, after_gap=True)
+        return self._bridge(frame)
 
     def _settle_leap(self, next_s: float, events: Drops) -> list[Tick]:
         frame, self._ahead = self._ahead, None
@@ -202,9 +205,7 @@ class Clock:
             events.append(Dropped("wild_time"))
             return []
         step_s = frame.time_s - self.sender_s
-        if step_s > MAX_ABSENCE_S:
-            self._rebase(frame, max(self.period_s, self.silent_s))
-        tick = self._accept(frame, after_gap=True)
+        tick = self._bridge(frame)
         self._gap_s, self._gap_end_s = step_s, self.now_s
         return [tick]
 
@@ -217,13 +218,23 @@ class Clock:
         if len(behind) < FRAMES_TO_STEP_BACK:
             events.append(Dropped("out_of_order"))
             return []
-        self._rebase(frame, frame.time_s - behind[0] + max(self.period_s, self.silent_s))
+        tick = self._bridge(frame, frame.time_s - behind[0])
         behind.clear()
         self._recent = _RecentFrames()
-        return [self._accept(frame, after_gap=True)]
+        return [tick]
 
-    def _rebase(self, frame: Frame, elapsed_s: float) -> None:
-        self._offset_s = self.now_s + elapsed_s - frame.time_s
+    def _measures(self, step_s: float) -> bool:
+        """Whether this step of the sender's clock can be the time that has passed."""
+        return 0 <= step_s <= MAX_ABSENCE_S and self.silent_s <= step_s + DELIVERY_S
+
+    def _bridge(self, frame: Frame, dropped_s: float = 0.0) -> Tick:
+        """Takes the frame that ends a gap. `dropped_s` is the span of those that were dropped before it."""
+        if self._measures(frame.time_s - self.sender_s):
+            return self._accept(frame, after_gap=True)
+        known_s = dropped_s + max(self.period_s, self.silent_s)
+        assumed_s = max(UNKNOWN_GAP_S - known_s, 0.0)
+        self._offset_s = self.now_s + known_s + assumed_s - frame.time_s
+        return self._accept(frame, after_gap=True)._replace(assumed_s=assumed_s)
 
     def _accept(self, frame: Frame, after_gap: bool) -> Tick:
         self._move_to(frame.time_s)
@@ -236,9 +247,9 @@ class Clock:
     def snapshot(self) -> dict[str, Any]:
         return {"now_s": self.now_s, "sender_s": None if math.isnan(self.sender_s) else self.sender_s}
 
-    def restore(self, now_s: float, sender_s: float | None) -> None:
+    def restore(self, now_s: float, sender_s: float | None, away_s: float = 0.0) -> None:
         self.running = False
-        self.now_s = now_s
+        self.now_s, self.silent_s = now_s, away_s if 0 < away_s <= MAX_ABSENCE_S else 0.0
         if sender_s is not None:
             self.sender_s = sender_s
             self._offset_s = now_s - sender_s
