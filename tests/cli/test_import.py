@@ -168,7 +168,7 @@ def test_a_crash_in_the_middle_of_the_write_loses_nothing(days):
     before = store().load(), read_history("state", "shed")
     dies = (
         "import os, sys; from relaxtrack.cli.main import main; from relaxtrack.storage import imports;"
-        "imports.worth = lambda _: os._exit(9); main(['import', sys.argv[1]])"
+        "imports.insert_estimate = lambda *_: os._exit(9); main(['import', sys.argv[1]])"
     )
     assert subprocess.run([sys.executable, "-c", dies, days(0, 1, 2)], check=False).returncode == 9
     assert (store().load(), read_history("state", "shed")) == before

@@ -67,6 +67,15 @@ def test_from_the_store(folder):
         assert phrase in page
 
 
+def test_one_bad_estimate_costs_the_report_that_one(folder, capsys):
+    store = PackStore(folder / "state", "shed", Series(3, "x", 50), "nmc532")
+    store.write(Changes(estimates=[NewEstimate(str(soh), estimate([soh] * 3)) for soh in (0.95, 0.94)]))
+    store.path.write_bytes(store.path.read_bytes().replace(b'"soh":[0.94', b'"soh":[0.84'))
+    assert main(["report", "--config", "config.toml", "--csv", "history.csv"]) == 0
+    assert [row["soh"] for row in history(folder / "history.csv")] == ["0.95"] * 3
+    assert "Lost: 1 of 2 estimates" in capsys.readouterr().err
+
+
 def test_a_log_with_no_charge_gets_a_page_that_says_why(folder):
     assert main(["report", "rest.csv", *PROFILE]) == 0
     page = (folder / "report.html").read_text(encoding="utf-8")

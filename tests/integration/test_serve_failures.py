@@ -275,6 +275,26 @@ def test_a_damaged_store_is_kept_and_estimation_goes_on(broker, live, tmp_path, 
     assert len(read_history(tmp_path / "state", "shed").estimates) == 1
 
 
+@pytest.mark.parametrize("disk", ["has room", "is full"])
+def test_a_pause_is_released_from_a_store_that_was_cut_short(
+    broker, live, tmp_path, monkeypatch, caplog, disk
+):
+    monkeypatch.setattr(pack_module, "RELEASE_WAIT_S", 0)
+    config, path = write_config(tmp_path, broker.port, LATCHING), tmp_path / "state" / "shed.sqlite3"
+    with ServiceThread(config) as service:
+        service.wait_ready()
+        live.run_into_rest()
+        in_the_pause = wait_until(lambda: read_pauses(path.parent, "shed") and path.read_bytes())
+    wait_until(lambda: live.payloads("bms/status")[-1] == b"offline")
+    live.commands.clear()
+    path.write_bytes(in_the_pause[:-4096])
+    if disk == "is full":
+        monkeypatch.setattr(PackStore, "salvage", Mock(side_effect=StoreError("disk is full")))
+    with ServiceThread(config):
+        released(live)
+        wait_until(lambda: ("disk is full" if disk == "is full" else "is kept as") in caplog.text)
+
+
 def test_a_changed_cell_count_starts_afresh_and_stays_disabled(broker, live, tmp_path, caplog):
     with ServiceThread(write_config(tmp_path, broker.port)) as service:
         service.wait_ready()

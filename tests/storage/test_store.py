@@ -138,7 +138,7 @@ def test_a_disable_that_cannot_be_looked_for_is_taken_to_stand(shed, monkeypatch
 def test_a_salvage_that_was_cut_short_is_done_afresh_and_the_old_journal_is_put_away(shed):
     shed.write(Changes(pauses={"p": {}}))
     Path(f"{shed.path}.salvaged").write_text("junk" * 100)
-    kept = shed.salvage()
+    kept = shed.salvage().kept
     assert (Path(f"{kept}-journal").exists(), Path(f"{shed.path}-journal").exists()) == (True, False)
     assert list(shed.load().pauses) == ["p"]
 
@@ -218,7 +218,7 @@ def test_a_lost_page_costs_only_its_own_rows(shed, tmp_path):
     shed.path.write_bytes(damaged)
     with pytest.raises(DamagedError):
         shed.load()
-    assert shed.salvage().read_bytes() == damaged
+    assert shed.salvage().kept.read_bytes() == damaged
     assert shed.load() == Stored(
         {"soh": 0.84}, 0, {"p1": {"a": 1}}, {"k179": made[-1].payload}, cell_counts=(2,)
     )
@@ -226,10 +226,12 @@ def test_a_lost_page_costs_only_its_own_rows(shed, tmp_path):
     assert {0, 179} <= kept and not {5, 90} & kept and len(kept) > 100
 
 
-def test_a_pause_whose_record_is_unreadable_is_still_known_to_be_open(shed):
+def test_a_pause_is_stored_twice_and_is_known_to_be_open_if_both_are_unreadable(shed, tmp_path):
     shed.write(Changes({"p1": {"a": 1}}))
     rows(shed, "UPDATE pauses SET record = '[1'")
-    assert shed.load().pauses == {"p1": {}}
+    assert read_pauses(tmp_path, "shed") == {"p1": {"a": 1}}
+    rows(shed, "UPDATE manifest SET contents = '[1'")
+    assert read_pauses(tmp_path, "shed") == {"p1": {}}
 
 
 @pytest.mark.parametrize("change", ["application_id = 7", "user_version = 0", "user_version = 65536"])
@@ -307,10 +309,8 @@ def test_disable_makes_its_folder_is_synced_and_fits_on_a_full_disk(tmp_path, mo
 
 def test_json_of_another_shape_is_damage(shed, tmp_path):
     shed.write(Changes({"p1": {}}, ["k1"], [estimate(1)]))
-    rows(shed, "UPDATE pauses SET record = '[1]'")
-    assert read_pauses(tmp_path, "shed") == {"p1": {}}
     rows(shed, "UPDATE estimates SET payload = '[1]'")
-    with pytest.raises(DamagedError, match=r"^unreadable contents$"):
+    with pytest.raises(DamagedError, match="a row of estimates fails its checksum"):
         shed.load()
 
 

@@ -13,6 +13,7 @@ from relaxtrack.lab.calibration import CalibrationLog, calibrate
 from relaxtrack.lab.calibration.plot import save_plot
 from relaxtrack.lab.calibration.summary import describe
 from relaxtrack.logs.readers import ListRow, read_calibration_list, read_log
+from relaxtrack.storage.files import check_output
 from relaxtrack.storage.profiles import save_profile
 
 
@@ -32,6 +33,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     rows = read_calibration_list(args.list) or [ListRow(args.list, "1", None, None)]
     plot = args.plot or args.out.with_name(f"{args.out.stem}.png")
+    check_output(args.out)
+    check_output(plot)
     if {args.out.resolve(), plot.resolve()} & {args.list.resolve(), *(row.file.resolve() for row in rows)}:
         raise InputError("--out and --plot must not name one of the logs or the list")
     if plot.resolve() == args.out.resolve():

@@ -14,6 +14,7 @@ from relaxtrack.errors import InputError
 from relaxtrack.estimation.profile import AUTO
 from relaxtrack.lab.starter import MOSFET_SWITCHES, PREFIXES, Choices, cautions, starter_config
 from relaxtrack.runtime.config.schema import parse_config
+from relaxtrack.storage.files import check_output
 from relaxtrack.storage.profiles import builtin_names, load_profile
 from relaxtrack.wire.equipment.presets import CHARGERS, SOURCES
 
@@ -40,6 +41,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     out = Path(args.out)
+    check_output(out)
     choices = _choices(args, out.parent)
     try:
         parse_config(tomllib.loads(starter_config(choices).encode().decode()), out.parent)

@@ -15,6 +15,7 @@ from relaxtrack.lab.learning import learned_profile
 from relaxtrack.logs.analyze import run_engine
 from relaxtrack.runtime.config.schema import load_config
 from relaxtrack.storage.database import StoreError
+from relaxtrack.storage.files import check_output
 from relaxtrack.storage.profiles import load_profile, save_profile
 
 
@@ -31,6 +32,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    check_output(args.out)
     # A pack that is using the file would start a new history if it changed.
     if args.out.exists():
         raise InputError(f"{args.out} exists already; choose another name")

@@ -1,6 +1,7 @@
 """relaxtrack report: a pack's health as one HTML page, and its history as CSV."""
 
 import argparse
+import sys
 import time
 from pathlib import Path
 from typing import get_args
@@ -14,6 +15,7 @@ from relaxtrack.estimation.types import Evidence, GaugeSettings, Method
 from relaxtrack.logs.analyze import analyze
 from relaxtrack.runtime.config.schema import Config, PackConfig, load_config
 from relaxtrack.storage.database import StoreError
+from relaxtrack.storage.files import check_output
 from relaxtrack.storage.profiles import load_profile
 from relaxtrack.storage.store import read_history
 from relaxtrack.views.history_csv import history_csv
@@ -75,6 +77,7 @@ def _check_usage(args: argparse.Namespace, outputs: list[Path]) -> None:
         )
     taken = {Path(name).resolve() for name in (args.log, args.config, args.profile) if name}
     for path in outputs:
+        check_output(path)
         if path.resolve() in taken:
             raise InputError(f"{path} is named twice and would be overwritten; choose another output")
         if path.is_dir() or not path.parent.is_dir():
@@ -86,6 +89,8 @@ def _read_store(args: argparse.Namespace) -> Record:
     config = load_config(args.config)
     pack = config.pack(args.pack)
     history = read_history(config.state_dir, pack.id)
+    if history.loss:
+        print(f"note: the store is damaged, and was read around the damage. {history.loss}.", file=sys.stderr)
     has_findings = bool(history.state and history.state.get("findings"))
     return from_store(pack.id, history, time.time(), _stored_evidence(config, pack) if has_findings else None)
 

@@ -30,6 +30,7 @@ class StoreWriter:
         self._enabled: bool | None = None  # likewise
         self._estimates: deque[NewEstimate] = deque(maxlen=OUTBOX_ESTIMATES)
         self._keep_old_snapshot = False
+        self._damage: DamagedError | None = None  # until the file has been salvaged
         self._next: asyncio.Task[bool] | None = None
         self._writes: set[asyncio.Task[bool]] = set()
         self._turn = asyncio.Lock()
@@ -49,7 +50,7 @@ class StoreWriter:
                 return Stored(self._snapshot[0])
             self.unread = True
             try:
-                stored = await self._salvaging(self.file.load)
+                stored = await self._off_loop(self._read)
             except StoreError as error:
                 self._failed(f"cannot read {self.file.path}, so it is left alone until it can be: {error}")
                 return None
@@ -118,7 +119,14 @@ class StoreWriter:
         noted, estimates, keep_old = self._snapshot, tuple(self._estimates), self._keep_old_snapshot
         snapshot, state = noted or (None, None)
         changes = Changes(dict(self.pauses), tuple(self.outbox), estimates, snapshot, state, keep_old)
-        await self._salvaging(lambda: self.file.write(changes))
+        if not self._damage:
+            try:
+                await self._off_loop(lambda: self.file.write(changes))
+            except DamagedError as error:
+                self._damage = error
+        if self._damage:
+            await self._salvage()
+            await self._off_loop(lambda: self.file.write(changes))
         keys = {estimate.key for estimate in estimates}
         while self._estimates and self._estimates[0].key in keys:
             self._estimates.popleft()
@@ -129,20 +137,19 @@ class StoreWriter:
             self._log.info("the store can be written again")
         self.ok = True
 
-    async def _salvaging(self, job: Callable[[], T]) -> T:
+    def _read(self) -> Stored:
+        """The salvage waits for the first write: an open pause must be released on a full disk too."""
         try:
-            return await self._off_loop(job)
+            return self.file.load()
         except DamagedError as error:
-            kept = await self._off_loop(self.file.salvage)
-            self._log.count("store_errors", "damaged")
-            self._log.error(
-                "the store is damaged (%s). It is kept as %s, and a new one holds what could be read. "
-                "If the service last stopped during a pause, check that the charger is on",
-                ascii(str(error))[1:-1],
-                kept,
-            )
-        self.needs_snapshot = True
-        return await self._off_loop(job)
+            self._damage = error
+            return self.file.load_around_damage()
+
+    async def _salvage(self) -> None:
+        salvaged = await self._off_loop(self.file.salvage)
+        self._log.count("store_errors", "damaged")
+        self._log.error("the store is damaged (%s). %s", ascii(str(self._damage))[1:-1], salvaged)
+        self._damage, self.needs_snapshot = None, True
 
     def _failed(self, problem: str) -> None:
         self._log.count("store_errors", "write_failed")

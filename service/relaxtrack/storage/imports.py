@@ -1,17 +1,15 @@
 """The store's side of importing a history: what it already covers, and one transaction that adds to it."""
 
-import contextlib
 import secrets
-import sqlite3
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 from relaxtrack.screening.clock import UNIX_S
-from relaxtrack.storage.database import reading, writing
-from relaxtrack.storage.schema import encode
-from relaxtrack.storage.store import OLDER_ESTIMATES, Changes, NewEstimate, PackStore, worth
+from relaxtrack.storage import rows
+from relaxtrack.storage.database import reading, save_copy, writing
+from relaxtrack.storage.store import OLDER_ESTIMATES, Changes, NewEstimate, PackStore, insert_estimate
 
 
 @dataclass(frozen=True, slots=True)
@@ -31,7 +29,7 @@ def read_coverage(store: PackStore) -> Coverage:
         first_s, last_s = db.execute(
             f"""SELECT min(made_s), max(made_s) FROM (
                 SELECT iif(sent_s BETWEEN {UNIX_S[0]} AND {UNIX_S[1]}, sent_s, stored_s) AS made_s
-                FROM (SELECT json_extract(payload, '$.time_s') AS sent_s, stored_s
+                FROM (SELECT sent_s, stored_s
                     FROM estimates WHERE series = :series))""",
             keys,
         ).fetchone()
@@ -45,9 +43,7 @@ def keep_copy(store: PackStore) -> Path:
     copy = Path(f"{store.path}.before-import-{time.strftime('%Y%m%d-%H%M%S')}-{secrets.token_hex(2)}")
     partial = Path(f"{store.path}.before-import.partial")
     with reading(store.path) as db:
-        partial.unlink(missing_ok=True)
-        with contextlib.closing(sqlite3.connect(partial)) as new:
-            db.backup(new)
+        save_copy(db, partial)
         partial.rename(copy)
     return copy
 
@@ -61,16 +57,5 @@ def write_import(store: PackStore, digest: str, earlier: Sequence[NewEstimate], 
             "SELECT coalesce(min(number), 1) FROM estimates WHERE series = :series", keys
         ).fetchone()
         for back, estimate in enumerate(earlier[:: -(1 + len(earlier) // OLDER_ESTIMATES)], 1):
-            payload = estimate.payload
-            row = (
-                keys["series"],
-                first - back,
-                estimate.key,
-                estimate.made_s,
-                worth(payload),
-                encode(payload),
-            )
-            db.execute("INSERT INTO estimates VALUES (?, ?, ?, ?, ?, ?)", row)
-        db.execute(
-            "INSERT OR IGNORE INTO imports VALUES (:series, :method, :digest)", keys | {"digest": digest}
-        )
+            insert_estimate(db, keys["series"], first - back, estimate)
+        rows.insert(db, "imports", (keys["series"], keys["method"], digest), "IGNORE")

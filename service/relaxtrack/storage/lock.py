@@ -4,6 +4,8 @@ import sys
 from pathlib import Path
 from typing import BinaryIO
 
+from relaxtrack.storage.files import create
+
 if sys.platform == "win32":
     import msvcrt
 
@@ -29,7 +31,7 @@ class FileLock:
         """False if another holds it. A folder that takes no lock is no obstacle: the store reports it."""
         self.release()
         try:
-            self.path.parent.mkdir(parents=True, exist_ok=True)
+            create(self.path)
             self._file = self.path.open("ab", buffering=0)
             _take(self._file)
         except OSError as error:

@@ -9,6 +9,7 @@ from pathlib import Path
 
 from relaxtrack.errors import InputError
 from relaxtrack.estimation.profile import AUTO, Profile
+from relaxtrack.storage.files import check_output
 from relaxtrack.storage.text import read_text
 
 BUILTIN = files("relaxtrack") / "profiles"
@@ -50,6 +51,8 @@ def save_profile(profile: Profile, path: str | Path) -> None:
     """An earlier file stays whole until the new one is."""
     path = Path(path)
     partial = path.with_name(f"{path.name}.partial")
+    check_output(path)
+    check_output(partial)
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         partial.write_text(json.dumps(profile.to_dict(), allow_nan=False) + "\n", encoding="utf-8")

@@ -19,6 +19,7 @@ from typing import Any
 import numpy as np
 
 from relaxtrack.control.events import Frame
+from relaxtrack.storage.files import create, make_folder
 
 logger = logging.getLogger(__name__)
 
@@ -174,13 +175,14 @@ class Recorder:
             text = columns.header() + text
         member = gzip.compress(text.encode(), compresslevel=6, mtime=0)
         self._make_room(len(member))
+        create(file)
         with file.open("ab") as stream:
             stream.write(member)
         self._file_bytes += len(member)
         self._sizes[file] = self._file_bytes
 
     def _next_file(self) -> Path:
-        self._folder.mkdir(parents=True, exist_ok=True)
+        make_folder(self._folder)
         files = recorded_files(self._folder)
         self._sizes = {path: path.stat().st_size for path in files}
         return self._folder / f"telemetry-{_number(files[-1]) + 1 if files else 1:06}.csv.gz"

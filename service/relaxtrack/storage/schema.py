@@ -4,10 +4,11 @@ import contextlib
 import json
 import sqlite3
 import zlib
-from collections.abc import Callable
 from typing import Any, TypeAlias
 
 from pydantic_core import from_json, to_json
+
+from relaxtrack.storage import rows
 
 Json: TypeAlias = dict[str, Any]
 
@@ -73,7 +74,7 @@ def _to_version_1(db: sqlite3.Connection) -> None:
 def _to_version_2(db: sqlite3.Connection) -> None:
     """Each method has snapshots of its own, and gets back the one that a change of method had put aside."""
     aside = db.execute("SELECT series, saved_s, NULL, engine, NULL FROM unfit_snapshots ORDER BY rowid")
-    rows = [*aside, *db.execute("SELECT series, saved_s, state, engine, crc FROM snapshots")]
+    found = [*aside, *db.execute("SELECT series, saved_s, state, engine, crc FROM snapshots")]
     _run(
         db,
         """DROP TABLE snapshots;
@@ -83,7 +84,7 @@ def _to_version_2(db: sqlite3.Connection) -> None:
         ALTER TABLE intents RENAME TO pauses;
         ALTER TABLE pauses RENAME COLUMN intent TO record""",
     )
-    for series, saved_s, state, engine, crc in rows:
+    for series, saved_s, state, engine, crc in found:
         snapshot = decode(engine)
         if snapshot is not None and crc in (None, zlib.crc32(engine.encode())):
             row = (series, snapshot.get("method", ""), saved_s, state, pack_snapshot(engine))
@@ -101,7 +102,59 @@ def _to_version_3(db: sqlite3.Connection) -> None:
     )
 
 
-STEPS: tuple[Callable[[sqlite3.Connection], None], ...] = (_to_version_1, _to_version_2, _to_version_3)
+def _to_version_4(db: sqlite3.Connection) -> None:
+    """Checksums, the manifest, and the sender's time beside this computer's.
+
+    A pause now fits on its table's own page. Before, it spilled onto one at the end of the file.
+    """
+    pauses = db.execute("SELECT id, CAST(record AS TEXT) FROM pauses").fetchall()
+    _run(
+        db,
+        """DROP TABLE pauses;
+        CREATE TABLE pauses (id TEXT NOT NULL, record TEXT NOT NULL, crc INTEGER);
+        CREATE TABLE manifest (contents TEXT NOT NULL, crc INTEGER);
+        ALTER TABLE estimates ADD COLUMN sent_s REAL;
+        ALTER TABLE snapshots ADD COLUMN sent_s REAL""",
+    )
+    for pause in pauses:
+        rows.insert(db, "pauses", pause)
+    db.create_function("checksum", -1, lambda table, *values: rows.checksum(table, values))
+    db.create_function("sent_s", 1, _sent_s)
+    db.create_function("is_estimate", 1, _is_estimate)
+    db.create_function("is_object", 1, lambda text: decode(text) is not None)
+    _run(db, "UPDATE estimates SET sent_s = sent_s(payload); UPDATE snapshots SET sent_s = sent_s(state)")
+    # A row that is damaged already gets no checksum, and is then found like any other.
+    readable = {"estimates": "is_estimate(payload)", "rests": "is_object(curve)"}
+    for table in (
+        "series",
+        "current",
+        "snapshots",
+        "unfit_snapshots",
+        "estimates",
+        "rests",
+        "outbox",
+        "imports",
+    ):
+        names = ", ".join(name for (name,) in db.execute("SELECT name FROM pragma_table_info(?)", (table,)))
+        db.execute(f"ALTER TABLE {table} ADD COLUMN crc INTEGER")
+        db.execute(f"UPDATE {table} SET crc = checksum('{table}', {names}) WHERE {readable.get(table, 1)}")
+    rows.write_manifest(db)
+
+
+def _sent_s(text: Any) -> float | None:
+    time_s = (decode(text) or {}).get("time_s")
+    return float(time_s) if isinstance(time_s, int | float) else None
+
+
+def _is_estimate(text: Any) -> bool:
+    """Whether it has no field but those that versions 1 to 3 wrote."""
+    payload = decode(text) or {}
+    known = "soc soh soc_std soh_std capacity_ah ocv_v r1_ohm r2_ohm tau_s status"
+    cells, outer = payload.get("cells"), {"time_s", "method", "trigger", "cells"}
+    return set(payload) <= outer and isinstance(cells, dict) and set(cells) <= set(known.split())
+
+
+STEPS = (_to_version_1, _to_version_2, _to_version_3, _to_version_4)
 VERSION = len(STEPS)
 
 

@@ -2,24 +2,36 @@
 
 import contextlib
 import json
+import logging
 import math
 import sqlite3
 import time
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from relaxtrack.errors import InputError
+from relaxtrack.storage import rows
 from relaxtrack.storage.database import DamagedError as DamagedError
+from relaxtrack.storage.database import (
+    Salvaged,
+    is_disabled,
+    read_around_damage,
+    reading,
+    salvage,
+    translated,
+    writing,
+)
 from relaxtrack.storage.database import StoreError as StoreError
-from relaxtrack.storage.database import is_disabled, reading, salvage, translated, writing
 from relaxtrack.storage.disable import set_disabled
+from relaxtrack.storage.files import SUFFIX
 from relaxtrack.storage.schema import Json as Json
 from relaxtrack.storage.schema import decode, encode, pack_snapshot, unpack_snapshot
 from relaxtrack.wire.topics import check_name
 
-SUFFIX = ".sqlite3"
+logger = logging.getLogger(__name__)
+
 RECENT_ESTIMATES = 200  # all of these are kept
 OLDER_ESTIMATES = 800  # at most this many more, spread evenly over the pack's life
 GENERATIONS = 2  # of a method's snapshot: if the latest is damaged, the one before stands in
@@ -72,6 +84,7 @@ class History:
     profile: str
     capacity_ah: float
     cells: int
+    loss: str | None = None  # if the store is damaged
 
 
 class PackStore:
@@ -90,22 +103,26 @@ class PackStore:
 
     def load(self) -> Stored:
         with reading(self.path) as db:
-            if (verdict := db.execute("PRAGMA quick_check(1)").fetchone()[0]) != "ok":
-                raise DamagedError(" ".join(verdict.split()))
-            stored = Stored(pauses=_pauses(db))
-            query = "SELECT key, payload FROM outbox JOIN estimates USING (key) ORDER BY number"
-            stored.outbox = {key: _whole(payload) for key, payload in db.execute(query)}
-            query = f"SELECT engine FROM snapshots WHERE {_OF_METHOD} ORDER BY generation DESC"
-            for (packed,) in db.execute(query, self.keys(db)).fetchall():
-                stored.snapshot = unpack_snapshot(packed)
-                if stored.snapshot is not None:
-                    self.save_bytes = len(packed) + TRANSACTION_BYTES
-                    break
-                stored.damaged_snapshots += 1
-            for last in db.execute(_CURRENT.format("cells, fingerprint, capacity_ah")):
-                stored.replaced = None if last == self.series else Series(*last)
-            stored.cell_counts = tuple(n for (n,) in db.execute("SELECT DISTINCT cells FROM series"))
-            return stored
+            return self._load(db)
+
+    def load_around_damage(self) -> Stored:
+        return read_around_damage(self.path, self._load)[0]
+
+    def _load(self, db: sqlite3.Connection) -> Stored:
+        stored = Stored(pauses=_pauses(db))
+        query = "SELECT key, payload FROM outbox JOIN estimates USING (key) ORDER BY number"
+        stored.outbox = {key: _whole(payload) for key, payload in db.execute(query)}
+        query = f"SELECT engine FROM snapshots WHERE {_OF_METHOD} ORDER BY generation DESC"
+        for (packed,) in db.execute(query, self.keys(db)).fetchall():
+            stored.snapshot = unpack_snapshot(packed)
+            if stored.snapshot is not None:
+                self.save_bytes = len(packed) + TRANSACTION_BYTES
+                break
+            stored.damaged_snapshots += 1
+        for last in db.execute(_CURRENT.format("cells, fingerprint, capacity_ah")):
+            stored.replaced = None if last == self.series else Series(*last)
+        stored.cell_counts = tuple(n for (n,) in db.execute("SELECT DISTINCT cells FROM series"))
+        return stored
 
     def write(self, changes: Changes) -> None:
         """Durable when it returns."""
@@ -114,17 +131,17 @@ class PackStore:
 
     def apply(self, db: sqlite3.Connection, changes: Changes) -> None:
         """Within the caller's transaction."""
-        row = (*self.series, self._profile)
-        db.execute("INSERT OR IGNORE INTO series VALUES (NULL, ?, ?, ?, ?)", row)
+        rows.insert(db, "series", (_next(db, "id", "series"), *self.series, self._profile), "IGNORE")
         keys = self.keys(db)
-        _replace_rows(db, "current", [(keys["series"],)])
+        rows.replace_all(db, "current", [(keys["series"],)])
         if changes.pauses is not None:
             _replace_pauses(db, changes.pauses)
         if changes.outbox is not None:
-            _replace_rows(db, "outbox", [(key,) for key in changes.outbox])
+            rows.replace_all(db, "outbox", [(key,) for key in changes.outbox])
         if changes.keep_old_snapshot:
             old = f"FROM snapshots WHERE {_OF_METHOD}"
-            db.execute(f"INSERT INTO unfit_snapshots SELECT series, saved_s, engine {old}", keys)
+            for row in db.execute(f"SELECT series, saved_s, engine {old}", keys).fetchall():
+                rows.insert(db, "unfit_snapshots", row)
             db.execute(f"DELETE {old}", keys)
         if changes.snapshot is not None:
             self._add_snapshot(db, keys, changes.snapshot, changes.state)
@@ -143,7 +160,7 @@ class PackStore:
                     pass
                 set_disabled(self.path, False)
 
-    def salvage(self) -> Path:
+    def salvage(self) -> Salvaged:
         return salvage(self.path)
 
     def keys(self, db: sqlite3.Connection) -> dict[str, Any]:
@@ -153,24 +170,24 @@ class PackStore:
     def _add_snapshot(self, db: sqlite3.Connection, keys: Json, snapshot: Json, state: Json | None) -> None:
         packed = pack_snapshot(encode(snapshot))
         row = (keys["series"], self._method, time.time(), state and encode(state), packed)
-        db.execute("INSERT INTO snapshots VALUES (NULL, ?, ?, ?, ?, ?)", row)
+        sent_s = state.get("time_s") if state else None
+        rows.insert(db, "snapshots", (_next(db, "generation", "snapshots"), *row, sent_s))
         latest = f"SELECT generation FROM snapshots WHERE {_OF_METHOD} ORDER BY 1 DESC LIMIT {GENERATIONS}"
+        db.execute("PRAGMA secure_delete = OFF")  # zeroing so many pages would double the card's wear
         db.execute(f"DELETE FROM snapshots WHERE {_OF_METHOD} AND generation NOT IN ({latest})", keys)
+        db.execute("PRAGMA secure_delete = ON")
         self.save_bytes = len(packed) + TRANSACTION_BYTES
 
 
 _CURRENT = "SELECT {} FROM current JOIN series ON series.id = current.series"
 
 
-def _replace_rows(db: sqlite3.Connection, table: str, rows: Sequence[tuple[Any, ...]]) -> None:
-    if set(db.execute(f"SELECT * FROM {table}")) != set(rows):  # an unchanged page is not written
-        db.execute(f"DELETE FROM {table}")
-        for row in rows:
-            db.execute(f"INSERT INTO {table} VALUES ({', '.join('?' * len(row))})", row)
+def _next(db: sqlite3.Connection, column: str, table: str) -> int:
+    return int(db.execute(f"SELECT coalesce(max({column}), 0) + 1 FROM {table}").fetchone()[0])
 
 
 def _replace_pauses(db: sqlite3.Connection, pauses: Mapping[str, Json]) -> None:
-    _replace_rows(db, "pauses", [(key, encode(record)) for key, record in pauses.items()])
+    rows.replace_all(db, "pauses", [(key, encode(record)) for key, record in pauses.items()])
 
 
 def worth(payload: Json) -> int:
@@ -178,14 +195,17 @@ def worth(payload: Json) -> int:
     return int(2 * payload["cells"]["status"].count("ok") + (payload.get("trigger") != "progress"))
 
 
+def insert_estimate(db: sqlite3.Connection, series: int, number: int, estimate: NewEstimate) -> None:
+    key, payload, _, made_s = estimate
+    row = (series, number, key, made_s or time.time(), worth(payload), encode(payload), payload["time_s"])
+    rows.insert(db, "estimates", row, "IGNORE")
+
+
 def _append(db: sqlite3.Connection, series: int, estimate: NewEstimate) -> None:
-    key, payload, rest, made_s = estimate
-    query = "SELECT coalesce(max(number), 0) + 1 FROM estimates WHERE series = ?"
-    number = db.execute(query, (series,)).fetchone()[0]
-    row = (series, number, key, made_s or time.time(), worth(payload), encode(payload))
-    db.execute("INSERT OR IGNORE INTO estimates VALUES (?, ?, ?, ?, ?, ?)", row)
-    if rest is not None:
-        db.execute("INSERT OR REPLACE INTO rests VALUES (?, ?, ?)", (series, key, encode(rest)))
+    number = _next(db, "number", f"estimates WHERE series = {series}")
+    insert_estimate(db, series, number, estimate)
+    if estimate.rest is not None:
+        rows.insert(db, "rests", (series, estimate.key, encode(estimate.rest)), "REPLACE")
     if (older := number - RECENT_ESTIMATES) > OLDER_ESTIMATES:
         stride = 2 ** math.ceil(math.log2(older / OLDER_ESTIMATES))
         db.execute(
@@ -211,12 +231,19 @@ def stored_packs(state_dir: str | Path) -> list[str]:
 
 
 def read_pauses(state_dir: str | Path, pack_id: str) -> dict[str, Json]:
-    with reading(store_path(state_dir, pack_id)) as db:
-        return _pauses(db)
+    """From a damaged store too."""
+    return read_around_damage(store_path(state_dir, pack_id), _pauses)[0]
 
 
 def write_pauses(state_dir: str | Path, pack_id: str, pauses: Mapping[str, Json]) -> None:
-    with writing(store_path(state_dir, pack_id)) as db:
+    """Salvages a damaged store first, so the caller must hold the pack's lock."""
+    path = store_path(state_dir, pack_id)
+    try:
+        with reading(path):
+            pass
+    except DamagedError as error:
+        logger.error("%s: the store is damaged (%s). %s", pack_id, error, salvage(path))
+    with writing(path) as db:
         _replace_pauses(db, pauses)
 
 
@@ -229,25 +256,30 @@ def read_history(state_dir: str | Path, pack_id: str, most: int | None = None) -
         raise InputError(f"nothing is stored for the pack {pack_id!r} in {state_dir}")
     path = store_path(state_dir, pack_id)
     try:
-        with reading(path) as db:
-            row = db.execute(_CURRENT.format("id, profile, capacity_ah, cells")).fetchone()
-            if not row:
-                raise InputError(f"{path} is still empty")
-            query = "SELECT number FROM estimates WHERE series = ? ORDER BY number DESC"
-            numbers = [number for (number,) in db.execute(query, row[:1]).fetchall()]
-            chosen = json.dumps(numbers[:: 1 + len(numbers) // most] if most else numbers)
-            query = """SELECT payload, stored_s, curve FROM estimates LEFT JOIN rests USING (series, key)
-                WHERE series = ? AND (curve IS NOT NULL OR number IN (SELECT value FROM json_each(?)))
-                ORDER BY number"""
-            estimates = [
-                {**_whole(payload), "stored_s": stored_s, **({"rest": _whole(curve)} if curve else {})}
-                for payload, stored_s, curve in db.execute(query, (row[0], chosen)).fetchall()
-            ]
-            query = "SELECT state FROM snapshots WHERE series = ? ORDER BY generation DESC"
-            (state,) = db.execute(query, row[:1]).fetchone() or (None,)
-            return History(estimates, decode(state), *row[1:])
+        history, loss = read_around_damage(path, lambda db: _history(db, most))
     except StoreError as error:
         raise InputError(f"cannot read {path}: {error}") from error
+    if history is None:
+        raise InputError(f"cannot read {path}: it is damaged. {loss}" if loss else f"{path} is still empty")
+    return replace(history, loss=loss)
+
+
+def _history(db: sqlite3.Connection, most: int | None) -> History | None:
+    if not (row := db.execute(_CURRENT.format("id, profile, capacity_ah, cells")).fetchone()):
+        return None
+    query = "SELECT number FROM estimates WHERE series = ? ORDER BY number DESC"
+    numbers = [number for (number,) in db.execute(query, row[:1]).fetchall()]
+    chosen = json.dumps(numbers[:: 1 + len(numbers) // most] if most else numbers)
+    query = """SELECT payload, stored_s, curve FROM estimates LEFT JOIN rests USING (series, key)
+        WHERE series = ? AND (curve IS NOT NULL OR number IN (SELECT value FROM json_each(?)))
+        ORDER BY number"""
+    estimates = [
+        {**_whole(payload), "stored_s": stored_s, **({"rest": _whole(curve)} if curve else {})}
+        for payload, stored_s, curve in db.execute(query, (row[0], chosen)).fetchall()
+    ]
+    query = "SELECT state FROM snapshots WHERE series = ? ORDER BY generation DESC"
+    (state,) = db.execute(query, row[:1]).fetchone() or (None,)
+    return History(estimates, decode(state), *row[1:])
 
 
 def _pauses(db: sqlite3.Connection) -> dict[str, Json]:
