@@ -3,18 +3,16 @@
 The verdicts come from the stand-in's true state. Of the service they use only whether its alarm is raised.
 """
 
-import contextlib
-import json
 from collections import Counter, deque
 from collections.abc import Callable
 from typing import NamedTuple
 
-from relaxtrack.control.pause import Feedback, PausePlan
-from relaxtrack.runtime.charger import ChargerControl
+from benchmarks.faults.instance import CELLS_V, OrphanProcess, Process, ServedProcess, StateDir
+from relaxtrack.control.events import Frame
+from relaxtrack.control.pause import PausePlan
 from relaxtrack.runtime.mqtt.link import Router
 from relaxtrack.wire.equipment.config import ChargerConfig, SourceConfig
-from relaxtrack.wire.ports import Publish, Rejection
-from relaxtrack.wire.topics import PackTopics
+from relaxtrack.wire.ports import Publish
 from tests.support.standins import chargers
 from tests.support.standins.bench import Out
 
@@ -22,7 +20,8 @@ STEP_S = 5
 CHARGER_A = 20.0
 PLAN = PausePlan(rest_s=120, stop_timeout_s=60, allowance_s=240)
 LEASE_S = 180
-SILENCE_S, GAP_S = 30, 65  # the engine's
+GAP_S = 65  # the engine's
+RESCUE_S, RESTART_S = 10, 30  # of a refused start, and from one to the next
 # The lease, the longest wait between two resumes, a minute for a slow charger and two for late messages.
 STRANDED_S = LEASE_S + 300 + 60 + 120
 UNALARMED_S = LEASE_S + 120 + 60
@@ -85,20 +84,25 @@ class ModelSite:
     def __init__(self, rig: Installation, device: chargers.ChargerDevice | None = None) -> None:
         self.rig, self.device = rig, device or rig.device()
         self.config = ChargerConfig(**rig.charger)
-        self._source = SourceConfig(preset="esphome", prefix=self.config.prefix if rig.monitors else "other")
+        self.source = SourceConfig().model_copy(update={"prefix": self.config.prefix * rig.monitors})
         self.now_s, self.commands, self.reports = 0, Line(), Line()
-        self.connected = self.telemetry = self.disk_works = True
+        self.connected = self.telemetry = True
         self.offline = self.full = False
         self.sun, self.second_a, self.load_a, self.before_a = 1.0, 0.0, 0.0, 0.0
-        self.disk: dict = {}
+        self.folder, self.pack_id = StateDir(), "p"
+        self.booted_s, self.clock_offset_s = 0, 1.7e9
         self.sent: list[tuple[int, str]] = []
         self.verdicts: Counter[str] = Counter()
-        self.control: ChargerControl | None = None
+        self.main: Process | None = None
+        self.running: list[Process] = []  # the main process unless it hangs, and any standby
+        self.refusing = self.disabling = False
+        self._last_words = self._disabled = self._stopped_after_disable = False
+        self._claims: deque[Out] = deque()
         self._retained: dict[str, Out] = {}
         self._to_device, self._heard = Router(), False
         for name in self.device.listens_to:
             self._to_device.add(name, lambda *_: setattr(self, "_heard", True))
-        self._sampled_s = self._counted_s = self._rest_s = self._pauses = 0
+        self._pauses = self._sent_at_stop = 0
         self.wish = chargers.FULL  # the owner's
         self._changed_s = self._stranded_s = self._unalarmed_s = self._ran_s = 0
         self._stop_could_be_ours = self._lease_ended_unseen = False
@@ -110,75 +114,115 @@ class ModelSite:
     # The service.
 
     @property
+    def control(self):
+        return self.main and self.main.control
+
+    @property
     def machine(self):
         return self.control.machine
 
     @property
+    def disk(self) -> dict:
+        return self.folder.records[self.pack_id]
+
+    @disk.setter
+    def disk(self, records: dict) -> None:
+        self.folder.records[self.pack_id] = records
+
+    @property
     def alarmed(self) -> bool:
-        return self.control is not None and self.machine.phase == "fault"
+        said = self.refusing and self._last_words
+        return said or any(process.control.machine.phase == "fault" for process in self.running)
 
     def start(self, config: ChargerConfig | None = None) -> None:
-        config, topics = config or self.config, PackTopics("bms", "p")
-        self.control = ChargerControl(config, self._source, 4, topics, lambda: self.now_s, self._send)
-        was_connected, self.connected = self.connected, False
-        self.control.recover(json.loads(json.dumps(self.disk)))
-        self._topics, self._counted_s = set(self.control.topics), self.now_s
-        self.connect(was_connected)
+        self.main = ServedProcess(self, self.folder, config or self.config)
+        self.launch(self.main)
+
+    def start_orphan(self) -> None:
+        for home in list(self.folder.records):
+            if not self.main and (records := self.folder.open_pauses(home)):
+                self.main = OrphanProcess(self, self.folder, home, records)
+                self.launch(self.main)
+
+    def launch(self, process: Process) -> None:
+        self.running.append(process)
+        process.connect(self.connected)
+        self.pass_messages()
+
+    def halt(self, process: Process | None) -> None:
+        self.running = [each for each in self.running if each is not process]
+        if not self.refusing:  # whichever process comes next waits afresh before it raises the alarm
+            self._unalarmed_s = 0
 
     def kill(self) -> None:
-        self.control = None
+        self.halt(self.main)
+        self.main = None
 
     def terminate(self) -> None:
-        self.machine.abandon("shutdown")
-        self._pass_messages()
-        self.control.hurry("shutdown")
-        self._pass_messages()
-        self.machine.leave()
-        self._save()
+        if self.main in self.running:
+            self.machine.abandon("shutdown")
+            self.pass_messages()
+            self.control.hurry("shutdown")
+            self.pass_messages()
+            self.machine.leave()
+            self.main.save()
         self.kill()
 
     def connect(self, up: bool) -> None:
         self.connected = up
-        if self.control:
-            for out in self._retained.values() if up else ():
-                self._receive(out, retained=True)
-            self.control.connection(up)
+        for process in self.running[:]:
+            process.connect(up)
 
     def pause(self, crash: bool = False) -> bool:
         """As the driver does. `crash`: between the write and the command."""
-        if not (self.control and self.connected) or self.machine.open or self.control.refusal():
+        main = self.main
+        if not (main in self.running and self.connected and main.control.ownership.owned):
+            return False
+        if self.machine.open or self.machine.disabled or self.control.refusal():
             return False
         self._pauses, self.before_a = self._pauses + 1, self.current_a
         self.machine.decide(f"p{self._pauses}", self.current_a, PLAN)
-        if self.config.latches and not self._save():
+        if self.config.latches and not main.save():
             self.machine.abandon("store_failed")
         elif crash:
             self.kill()
         else:
             self.machine.stored()
             self._paused_s = self.now_s
-            self._pass_messages()
+            self.pass_messages()
         return True
 
-    def _save(self) -> bool:
-        if self.disk_works and self.control and self.control.unsaved:
-            self.disk, self.control.unsaved = dict(self.control.records), False
-        return self.disk_works
+    def _supervise(self) -> None:
+        """While every start is refused."""
+        if self.now_s % RESTART_S == 0:
+            self.start_orphan()
+        elif self.now_s % RESTART_S == RESCUE_S and self.main:
+            control = self.control
+            self.terminate()
+            self._last_words = bool(control.warning())
 
-    def _send(self, message: Publish, action: str = "", on_ack: Callable[[], None] | None = None) -> None:
-        if self.connected:
-            out = Out(message.topic, message.payload.decode())
+    # The broker.
+
+    def publish(self, message: Publish, action: str) -> None:
+        out = Out(message.topic, message.payload.decode(), message.retain)
+        if out.topic.endswith("/owner"):
+            self._claims.append(out)
+        else:
             self.commands.put(out, self.now_s)
             self.sent += [(self.now_s, action)] * bool(action)
-            if message.topic in self._topics:  # the broker returns it to its subscribers
-                self._receive(out, retained=False)
-            if on_ack:
-                on_ack()
+            self._deliver(out)  # the broker returns it to its subscribers
 
-    def _receive(self, out: Out, retained: bool) -> None:
-        if self.control and self.connected and out.topic in self._topics:
-            with contextlib.suppress(Rejection):
-                self.control.receive(out.topic, out.payload.encode(), retained)
+    def retained(self) -> list[Out]:
+        return list(self._retained.values())
+
+    def lose_retained_claims(self) -> None:
+        self._retained = {topic: out for topic, out in self._retained.items() if not topic.endswith("/owner")}
+
+    def _deliver(self, out: Out) -> None:
+        if out.retain:
+            self._retained[out.topic] = out
+        for process in self.running[:] if self.connected else ():
+            process.receive(out, retained=False)
 
     # The world.
 
@@ -191,7 +235,7 @@ class ModelSite:
     @property
     def watched(self) -> bool:
         reporting = not self.rig.monitors or (self.device.linked and not self.offline)
-        return bool(self.control) and self.connected and self.telemetry and reporting
+        return bool(self.running) and self.connected and self.telemetry and reporting
 
     def say(self, outs: list[Out]) -> None:
         for out in () if self.offline else outs:
@@ -200,9 +244,9 @@ class ModelSite:
     def owner_sets(self, level: float) -> None:
         # Only a charge that was seen to flow again shows that a later stop is not ours.
         self._stop_could_be_ours = not level and (self._ran_s < 60 or self.now_s < self._paused_s + LEASE_S)
-        self.wish, self._changed_s = level, self.now_s
+        self.wish, self._changed_s, self._stopped_after_disable = level, self.now_s, False
         self.say(self.device.owner_sets(level, self.now_s))
-        self._pass_messages()
+        self.pass_messages()
 
     def run(self, duration_s: float) -> "ModelSite":
         for _ in range(round(duration_s / STEP_S)):
@@ -210,25 +254,42 @@ class ModelSite:
         return self
 
     def step(self) -> None:
-        self._save()  # so a kill can lose the latest change
+        for process in self.running:  # so a kill can lose the latest change
+            process.save()
+        if self.disabling:
+            self._disable_and_stop()
         for second in range(self.now_s + 1, self.now_s + STEP_S + 1):
             self.say(self.device.advance(second))
         self.now_s += STEP_S
-        self._pass_messages()
-        if self.control:
-            self.control.tick()
-            self._pass_messages()
-            self._sample()
-            self._pass_messages()
-            self.machine.events.clear()
+        self.pass_messages()
+        if self.refusing:
+            self._supervise()
+        for process in self.running[:]:
+            process.step(
+                Frame(self.now_s + self.clock_offset_s, self.current_a, CELLS_V) if self.watched else None
+            )
+            self.pass_messages()
         self._judge()
 
-    def _pass_messages(self) -> None:
+    def _disable_and_stop(self) -> None:
+        """As the manual says: send `disable`, and wait until the service shows the pause to be over."""
+        speakers = [each for each in self.running if each.linked and each.control.ownership.owned]
+        if speakers and not self._disabled:
+            self._disabled = True
+            for process in self.running:
+                process.disable()
+        elif speakers and self.device.charging and not any(each.control.machine.open for each in speakers):
+            self.owner_sets(chargers.OFF)
+            self.disabling, self._stopped_after_disable = False, True
+            self.verdicts["stops after disable"] += 1
+            self._sent_at_stop = len(self.sent)
+
+    def pass_messages(self) -> None:
         while True:
-            if report := self.reports.take(self.now_s):
-                if report.retain:
-                    self._retained[report.topic] = report
-                self._receive(report, retained=False)
+            if self._claims:
+                self._deliver(self._claims.popleft())
+            elif report := self.reports.take(self.now_s):
+                self._deliver(report)
             elif command := self.commands.take(self.now_s):
                 self._obey(command)
             else:
@@ -244,20 +305,11 @@ class ModelSite:
         elif self.device.level > max(before, self.wish):
             self._judge_raise()
 
-    def _sample(self) -> None:
-        step_s = self.now_s - self._counted_s
-        if self.watched:
-            current_a, after_gap = self.current_a, self.now_s - self._sampled_s > GAP_S
-            self._rest_s = (self._rest_s + STEP_S) * (abs(current_a) < 0.5 and not after_gap)
-            rest = {"resting": self._rest_s > 0, "rested": self._rest_s >= 120}
-            feedback = Feedback(current_a, current_a >= 0.5, full=self.full, after_gap=after_gap, **rest)
-            self._sampled_s = self._counted_s = self.now_s
-            self.machine.observe(step_s, feedback)
-        elif self.now_s - self._sampled_s >= SILENCE_S:
-            self._counted_s = self.now_s
-            self.machine.wait_blind(step_s, "telemetry_silent")
-
     # The verdicts.
+
+    @property
+    def _up(self) -> bool:
+        return bool(self.running) or self.refusing
 
     @property
     def reachable(self) -> bool:
@@ -265,7 +317,7 @@ class ModelSite:
         device, lines = self.device, (self.commands, self.reports)[: 1 + self.config.restores]
         listening = getattr(device, "linked", True) and not getattr(device, "deaf", False)
         whole = all(line.lost is bool for line in lines)
-        return bool(self.control) and self.connected and not self.offline and listening and whole
+        return self._up and self.connected and not self.offline and listening and whole
 
     def _judge(self) -> None:
         off = self.wish > 0 and not self.device.charging
@@ -275,7 +327,7 @@ class ModelSite:
             off and not self.watched and self.now_s >= self._paused_s + LEASE_S - GAP_S
         )
         self._stranded_s = (self._stranded_s + STEP_S) * (off and self.reachable)
-        self._unalarmed_s = (self._unalarmed_s + STEP_S) * (off and bool(self.control) and not self.alarmed)
+        self._unalarmed_s = (self._unalarmed_s + STEP_S) * (off and self._up and not self.alarmed)
         if self._stranded_s == STRANDED_S:
             lease_lost = self._lease_ended_unseen and not self.config.latches
             self.verdicts["lease lost unseen" if lease_lost else "stranded"] += 1
@@ -283,7 +335,10 @@ class ModelSite:
 
     def _judge_raise(self) -> None:
         late_s = self.commands.longest_s + self.reports.longest_s
-        if self._stop_could_be_ours and not self.wish:
+        if self._stopped_after_disable:
+            sent_since = self._sent_at_stop < len(self.sent)
+            self.verdicts["undone after disable" if sent_since else "crossed after disable"] += 1
+        elif self._stop_could_be_ours and not self.wish:
             self.verdicts["stop like ours"] += 1
         elif self.now_s - self._changed_s <= late_s or self._changed_s <= self._paused_s + late_s:
             self.verdicts["crossed"] += 1

@@ -7,7 +7,7 @@ from relaxtrack.storage.pauses import StoredPause, read_pause
 def test_a_record_comes_back_as_it_was_stored():
     record = PauseRecord("p1", 200.0, 10.0, 0.5, "35", shown_stopped=True, lifted=True, alarmed=True)
     stored = StoredPause(until_s=9.0, prefix="x", charger={"a": 1}, source={"b": 2}, cells=4, record=record)
-    assert stored.model_dump(mode="json")["version"] == 2
+    assert stored.model_dump(mode="json")["version"] == 3
     assert read_pause("p1", stored.model_dump(mode="json")) == stored
 
 

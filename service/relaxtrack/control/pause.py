@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 from relaxtrack.control.events import CurrentStopped, Event, Pause, PauseEnded, Released, Resume
+from relaxtrack.control.resume import ResumeMachine
 
 PHASES = ("clear", "storing", "pausing", "relax", "resume", "fault")
 # (phase, input): next phase. Any other pair is a bug, and raises.
@@ -29,7 +30,6 @@ TRANSITIONS = {
 }
 HOLDING, RESUMING = ("pausing", "relax"), ("resume", "fault")
 
-FIRST_REPEAT_S, MAX_REPEAT_S = 10.0, 300.0  # between resumes, doubling from the one to the other
 ALARM_S = 120.0  # twice what the slowest charger, evcc, takes to answer and restart
 ECHO_S = 45.0  # a false echo is corrected by the next poll, and Daly's default is 30 s
 FALLEN_SHARE = 0.75  # of the earlier current: under it the charger has stopped, whatever else feeds the pack
@@ -61,6 +61,7 @@ class PauseRecord:
     shown_stopped: bool = False
     lifted: bool = False  # and then shown running, by more than an echo
     alarmed: bool = False
+    barred: bool = False  # a stop may be the owner's, so no resume is sent any more
 
 
 class PausePlan(NamedTuple):
@@ -104,6 +105,7 @@ class PauseMachine:
         self.phase = "clear"
         self.traits = ChargerTraits()
         self.events: list[Event] = []  # for the engine to take
+        self.disabled = False  # the owner has sent `disable`, and may be working on the pack
         self._port = port
         self._setting: str | None = None
         self._shows_stopped = False
@@ -113,10 +115,9 @@ class PauseMachine:
         self.record, self._plan = record, plan  # while clear, those of the last pause
         self._age_s = self._flowed_s = age_s  # the latter is its age when the rest began
         self._lows_a: deque[float] = deque(maxlen=256)
-        self._waited_s = self._since_sent_s = 0.0
-        self._interval_s = FIRST_REPEAT_S
+        self._resumes = ResumeMachine()
+        self._unwatched_s = 0.0  # since the latest sample, if there was silence or a gap
         self._running_s: float | None = None  # watched, since the switch last showed stopped
-        self._delivered = self._owed = self._blind = self._hands_off = False
 
     @property
     def open(self) -> bool:
@@ -140,7 +141,7 @@ class PauseMachine:
     @property
     def may_leave(self) -> bool:
         """A charger that latches must be seen to come back; for a lease, the broker's word is enough."""
-        return not self.open or (not self.traits.latches and (self._delivered or self._hands_off))
+        return not self.open or (not self.traits.latches and self._resumes.settled)
 
     # Inputs: the schedule and the store.
 
@@ -159,11 +160,15 @@ class PauseMachine:
         if self._port:
             self._port.pause(self.record)
 
-    def adopt(self, record: PauseRecord, age_s: float) -> None:
-        """An earlier run left it open."""
+    def adopt(self, record: PauseRecord, age_s: float | None) -> None:
+        """Another run left it open. An unknown age is taken as the one that is safe to act on."""
         self._signal("adopted")
+        if age_s is None:  # a lease may be long over, and a stop that latches may be still on its way
+            age_s = 0.0 if self.traits.latches and not (record.lifted or record.alarmed) else record.lease_s
         self._begin(record, PausePlan(), age_s)
-        self._note_unwatched()
+        self._note_unwatched(age_s)
+        if record.barred:
+            self._bar()
         self._resume()
         if record.alarmed:
             self._signal("overdue")
@@ -184,8 +189,13 @@ class PauseMachine:
     def hurry(self, reason: str) -> None:
         """There may be no later chance, so a resume that waits for a report goes by the last one."""
         self.abandon(reason)
-        if self.open and not self._delivered:
+        if self.open and not self._resumes.settled:
             self._resume(looked=True)
+
+    def yield_to_owner(self) -> None:
+        """For a pause whose current cannot be seen: after `disable`, one resume that seems obeyed must do."""
+        if self.disabled and self.open and self._resumes.settled and not self._shows_stopped:
+            self._bar()
 
     def leave(self) -> None:
         if self.phase == "resume" and self.may_leave:
@@ -194,13 +204,14 @@ class PauseMachine:
     # Inputs: the broker and the charger.
 
     def delivered(self, pause_id: str) -> None:
-        self._delivered |= pause_id == self.record.id
+        if pause_id == self.record.id:
+            self._resumes.confirm()
 
     def connection(self, up: bool) -> None:
         if not up:
             self.shown(None)
         elif self.phase in RESUMING:  # the charger may have lost the broker too
-            self._since_sent_s, self._interval_s = 0.0, FIRST_REPEAT_S
+            self._resumes.quicken(just_sent=True)
             self._resume()
 
     def shown(self, setting: str | None, stopped: bool = False, live: bool = False) -> None:
@@ -211,15 +222,15 @@ class PauseMachine:
             self._running_s = None
         if setting is None or not self.open:
             return
-        if stopped and record.lifted and self._lapsed:
+        if stopped and record.lifted and (self._lapsed or self.disabled):
             if live:
                 self._close("over")  # this stop is someone else's
         elif stopped:
             self._note(shown_stopped=True, lifted=False)
-            if self._owed and (live or not self.traits.reports_often):
+            if self._resumes.held and (live or not self.traits.reports_often):
                 self._resume(looked=True)
             elif news:  # a corrected echo, or a charger that is back: soon, but not in a loop with it
-                self._interval_s = FIRST_REPEAT_S
+                self._resumes.quicken()
         elif live and (record.shown_stopped or self._lapsed):
             if not self.traits.echoes:
                 self._note(lifted=True)
@@ -228,8 +239,8 @@ class PauseMachine:
             self._note(earlier=setting)
 
     def overridden(self) -> None:
-        """Another controller's command has replaced ours."""
-        self._hands_off = True
+        """Another controller's command has replaced ours, or another instance has seen the pause end."""
+        self._resumes.signal("bar")
         self.abandon("charger_controlled_elsewhere")
         if self.open:
             self._close("over")
@@ -241,7 +252,7 @@ class PauseMachine:
             return
         self._age_s += step_s
         if feedback.after_gap:
-            self._note_unwatched()
+            self._note_unwatched(step_s)
         if not self.holding:
             self._await_current(step_s, feedback)
         elif feedback.after_gap:
@@ -253,7 +264,7 @@ class PauseMachine:
         if self.phase not in HOLDING + RESUMING:
             return
         self._age_s += step_s
-        self._note_unwatched()
+        self._note_unwatched(step_s)
         if self.holding:
             self._end(reason)
         else:
@@ -315,15 +326,15 @@ class PauseMachine:
     # The resume.
 
     def _await_current(self, step_s: float, feedback: Feedback) -> None:
-        returned, self._blind = self._blind, False
+        returned, self._unwatched_s = self._unwatched_s > 0, 0.0
         if self._setting is not None and not self._shows_stopped:
             self._running_s = 0.0 if self._running_s is None or returned else self._running_s + step_s
         runs = self._runs(feedback)
-        if runs and (self._delivered or not self._resume_is_safe()):
+        if runs and (self._resumes.settled or not self._resume_is_safe()):
             self._close("over")
             return
         if returned:  # whatever cut the telemetry may have cut the resumes too
-            self._interval_s = FIRST_REPEAT_S
+            self._resumes.quicken()
         self._insist(step_s, alarm=not runs)
 
     def _runs(self, feedback: Feedback) -> bool:
@@ -344,19 +355,16 @@ class PauseMachine:
         return feedback.charging and feedback.current_a >= needed_a
 
     def _insist(self, step_s: float, alarm: bool = True) -> None:
-        self._waited_s += step_s
-        self._since_sent_s += step_s
-        if self._since_sent_s >= self._interval_s:
-            self._since_sent_s, self._interval_s = 0.0, min(2 * self._interval_s, MAX_REPEAT_S)
+        if self._resumes.repeat_due(step_s):
             self._resume()
-        if alarm and self.phase == "resume" and self._waited_s >= ALARM_S and self._lapsed:
+        if alarm and self.phase == "resume" and self._resumes.waited_s >= ALARM_S and self._lapsed:
             self._signal("overdue")
             self._note(alarmed=True)
 
     def _resume_is_safe(self) -> bool:
         """Not if it could undo someone else's stop, or overwrite their setting."""
         record, traits = self.record, self.traits
-        if self._hands_off or (record.lifted and (traits.latches or self._delivered)):
+        if self._resumes.barred or (record.lifted and (traits.latches or self._resumes.settled)):
             return False  # the one resume of a lifted lease clears its timer
         if self._setting is None:
             return not traits.restores
@@ -365,20 +373,25 @@ class PauseMachine:
 
     def _resume(self, looked: bool = False) -> None:
         wait = self.traits.restores and self.traits.reports_often and not looked
-        self._owed = wait or not self._resume_is_safe()
-        if not self._owed:
+        self._resumes.signal("hold" if wait or not self._resume_is_safe() else "send")
+        if not (self._resumes.held or self._resumes.barred):
             self.events.append(Resume(self.record.id))
             if self._port:
                 self._port.resume(self.record)
             else:
-                self._delivered = True
+                self._resumes.confirm()
         elif wait and self._port:
             self._port.ask()
 
-    def _note_unwatched(self) -> None:
+    def _note_unwatched(self, step_s: float) -> None:
         """If a lease may have run out unseen, a stop that stands now may be the owner's."""
-        self._blind = True
-        self._hands_off |= self._lapsed and not (self.traits.latches or self.traits.names_pause)
+        self._unwatched_s += step_s
+        if self._lapsed and not (self.traits.latches or self.traits.names_pause):
+            self._bar()
+
+    def _bar(self) -> None:
+        self._resumes.signal("bar")
+        self._note(barred=True)
 
     def _note(self, **facts: object) -> None:
         if any(getattr(self.record, name) != value for name, value in facts.items()):

@@ -12,7 +12,11 @@ def _from_version_1(old: Mapping[str, Any]) -> dict[str, Any]:
     return {**old, "schedule": {**old["schedule"], "paused": old["schedule"]["rested_s"] is not None}}
 
 
-STEPS: tuple[Callable[[Mapping[str, Any]], dict[str, Any]], ...] = (_from_version_1,)
+def _from_version_2(old: Mapping[str, Any]) -> dict[str, Any]:
+    return {**old, "clock": {**old["clock"], "silent_s": 0.0}}
+
+
+STEPS: tuple[Callable[[Mapping[str, Any]], dict[str, Any]], ...] = (_from_version_1, _from_version_2)
 VERSION = len(STEPS) + 1
 
 
@@ -21,6 +25,7 @@ class SavedClock(BaseModel):
 
     now_s: float
     sender_s: float | None
+    silent_s: float
 
 
 class Snapshot(BaseModel):

@@ -1,17 +1,23 @@
 """What the parts of a running service share."""
 
+import asyncio
+import contextlib
+import functools
 import logging
+import sys
 import time
 from collections import Counter
 from collections.abc import Callable, MutableMapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from concurrent.futures import CancelledError, Executor, ThreadPoolExecutor
+from pathlib import Path
+from typing import Any, TypeVar
 
 from prometheus_client import CollectorRegistry, Histogram
 
+from relaxtrack.runtime.charger import SteadyClock
 from relaxtrack.runtime.config.schema import Config
 from relaxtrack.runtime.gathering import FLEET_PACKS, GATHER_SHARE, Gatherer, Rush
-from relaxtrack.runtime.mqtt.link import Link
+from relaxtrack.runtime.mqtt.link import Link, Router
 from relaxtrack.runtime.turns import Turns
 from relaxtrack.wire.ports import Publish
 
@@ -21,6 +27,30 @@ TICK_S = 0.9
 _REPEAT_S = 60.0
 _QUICK_S = (0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10)
 _SLOW_S = (0.5, 1, 2, 5, 10, 15, 20, 30, 45, 60, 120)
+
+T = TypeVar("T")
+
+
+def _host_clock() -> SteadyClock:
+    if sys.platform == "linux":  # this one runs on through a suspension, as a charger's lease does
+        with contextlib.suppress(OSError):
+            boot_id = Path("/proc/sys/kernel/random/boot_id").read_text(encoding="ascii").strip()
+            return SteadyClock(functools.partial(time.clock_gettime, time.CLOCK_BOOTTIME), boot_id)
+    return SteadyClock(time.monotonic, "")
+
+
+async def in_thread(pool: Executor, job: Callable[[], T]) -> T:
+    """Any error arrives as an ordinary one: a future cannot carry StopIteration, and others end the task."""
+
+    def run() -> T:
+        try:
+            return job()
+        except BaseException as error:
+            if isinstance(error, StopIteration | CancelledError) or not isinstance(error, Exception):
+                raise RuntimeError(f"{error!r} in a thread") from error
+            raise
+
+    return await asyncio.get_running_loop().run_in_executor(pool, run)
 
 
 class Latencies:
@@ -41,8 +71,10 @@ class Context:
     def __init__(self, config: Config, clock: Callable[[], float]) -> None:
         self.config = config
         self.clock = clock
-        # Watchdogs must not follow the system clock when it is set, but do follow a simulation's.
-        self.steady = time.monotonic if clock is time.time else clock
+        # Nothing that is timed may follow the system clock when it is set, but all follows a simulation's.
+        self.steady_clock = _host_clock() if clock is time.time else SteadyClock(clock, "simulated")
+        self.steady = self.steady_clock.now_s
+        self.router = Router()
         self.ring_s = TICK_S * min(1.0, config.state_interval_s)  # how often each pack is woken
         self.link: Link | None = None  # set once subscribed and ownership is settled
         self.turns = Turns()

@@ -17,7 +17,7 @@ from relaxtrack.estimation.types import Estimate, Evidence
 from relaxtrack.runtime import heap
 from relaxtrack.runtime.charger import ChargerControl
 from relaxtrack.runtime.config.schema import PackConfig
-from relaxtrack.runtime.context import Context, PackLog
+from relaxtrack.runtime.context import Context, PackLog, in_thread
 from relaxtrack.runtime.inbox import Inbox
 from relaxtrack.runtime.narration import StateNarrator, narrate
 from relaxtrack.runtime.publisher import Publisher
@@ -25,6 +25,7 @@ from relaxtrack.runtime.wiring import command_sender
 from relaxtrack.runtime.writer import StoreWriter
 from relaxtrack.storage.store import Json, PackStore, Series
 from relaxtrack.wire.messages import Control
+from relaxtrack.wire.ownership import Ownership
 from relaxtrack.wire.payloads import estimate_payload, rest_payload, state_payload
 
 FIRST_SAVE_S, SAVE_EVERY_S = 10.0, 3 * 3600.0
@@ -34,6 +35,8 @@ ROUTINE_BYTES_PER_S = 40  # 3.5 MB a day: a large snapshot is saved less often, 
 STATE_EVERY_FRAMES = 400
 STATE_EVERY_SENDER_S = 10.0
 _FAST_S = 0.95
+SILENT_STATE_S = 10.0
+FAILED_FITS = 5  # in a row, with no reading between: then the engine itself is broken
 LONG_FIT_S = 0.25  # beside this, faulting its pages in again costs little
 BACKSTOP_S = 10.0  # past the lease: a timer resumes the charger even if the pack's task hangs
 
@@ -43,13 +46,20 @@ T = TypeVar("T")
 class Driver:
     """Only the pack's task may call the coroutines: the engine is in a thread during some of them."""
 
-    def __init__(self, pack: PackConfig, profile: Profile, context: Context, log: PackLog) -> None:
+    def __init__(
+        self, pack: PackConfig, profile: Profile, context: Context, log: PackLog, ownership: Ownership
+    ) -> None:
         self._pack, self._profile, self._context, self._log = pack, profile, context, log
         series = Series(pack.cells, profile.fingerprint, profile.capacity_ah)
         file = PackStore(context.config.state_dir, pack.id, series, profile.name, pack.method)
         self.store = StoreWriter(file, context.disk, log)
         topics, send = context.config.topics(pack), command_sender(context, log)
-        self.charger = ChargerControl(pack.charger, pack.source, pack.cells, topics, context.clock, send)
+        self.charger = ChargerControl(
+            pack.charger, pack.source, pack.cells, topics, context.steady_clock, send, ownership
+        )
+        # A stored pause goes to the pack that now has its charger, whichever pack's store holds it.
+        self.moved_in: dict[str, tuple[str, Json]] = {}  # by id: that pack, and the record
+        self.moved_out: set[str] = set()
         self.pause = self.charger.machine
         self._backstop: asyncio.TimerHandle | None = None
         self._asked = False  # an estimate request has had neither its pause nor a reason
@@ -126,15 +136,13 @@ class Driver:
         if self._backstop:
             self._backstop.cancel()
         self.pause.leave()
-        if self.pause.open:
-            self._log.warning(
-                "stopping before the current is back: check the charger. The next start resumes it"
-            )
         self._note_pauses()
         await self.store.write()
 
     async def watch_silence(self) -> None:
         await self._act(self._engine.silence(self._context.steady() - self.last_frame_s))
+        if "telemetry_silent" in self.state.faults and time.monotonic() - self._published_s > SILENT_STATE_S:
+            self.note_change()  # the estimate has aged
 
     async def shutdown(self) -> None:
         await self._act(self._engine.shutdown())
@@ -231,23 +239,28 @@ class Driver:
         if stored is None and retry:
             return
         if stored and stored.snapshot is not None:
-            self._restore(stored.snapshot)
+            self._restore(stored.snapshot, time.time() - stored.saved_s if stored.saved_s else 0.0)
         if stored and stored.cell_counts:
             self.publisher.earlier_cells = stored.cell_counts
-        if stored and not self._recovered:
-            self._recovered = True
-            for pause_id in stored.pauses:
-                self._log.warning("the last run ended during pause %a: releasing the charger", pause_id)
-            self.charger.recover(stored.pauses)
-            self._note_pauses()
+        if not self._recovered:
+            self._recovered = stored is not None
+            await self._recover_pauses(stored.pauses if stored else {})
         await self._act(self._engine.control("enable" if enabled else "disable"), show=False)
         self.publish_state()
         self.store.write_soon()  # shows at once whether the store can be written
 
-    def _restore(self, snapshot: Json) -> None:
+    async def _recover_pauses(self, stored: dict[str, Json]) -> None:
+        records = {pause_id: record for pause_id, (_, record) in self.moved_in.items()}
+        records |= {pause_id: record for pause_id, record in stored.items() if pause_id not in self.moved_out}
+        self.charger.recover(records, await self.store.released_ids())
+        for pause_id in self.charger.records:
+            self._log.warning("the last run ended during pause %a: releasing the charger", pause_id)
+        self._note_pauses()
+
+    def _restore(self, snapshot: Json, away_s: float) -> None:
         engine = self._new_engine()
         try:
-            engine.restore(snapshot)
+            engine.restore(snapshot, away_s)
         except (ValueError, LookupError, TypeError) as error:
             self._log.warning("the stored state does not fit, and is kept apart in the store: %s", error)
             self.store.note_unfit_snapshot()
@@ -263,7 +276,12 @@ class Driver:
             waiting.extend(self._engine.follow_pause())
         if self.charger.unsaved:
             self._note_pauses()
-            self.store.write_soon()
+            if (
+                self.store.released
+            ):  # the owner may stop the charger as soon as the phase shows the pause over
+                await self.store.write()
+            else:
+                self.store.write_soon()
         while waiting or self._engine.work_due:
             estimates, changed = [], False
             while waiting:
@@ -289,11 +307,22 @@ class Driver:
     async def _solve(self) -> list[events.Event]:
         await self._context.turns.take()  # beside a fit, the packs that wait would take far longer
         before = self._engine.soh.copy()
-        reported = await self._in_thread(self._work, urgent=self.pause.holding)  # its resume waits for this
+        reported = await self._fit()
         estimated = any(isinstance(event, events.Estimated) for event in reported)
         if not (estimated or np.array_equal(before, self._engine.soh, equal_nan=True)):
             await self.save()  # health that a state has shown must outlive a crash
         return reported
+
+    async def _fit(self) -> list[events.Event]:
+        """A fit that fails is left out. The gauge has taken it off its list, and goes on with the rest."""
+        for _ in range(FAILED_FITS):
+            try:
+                return await self._in_thread(self._work, urgent=self.pause.holding)  # its resume waits
+            except Exception:
+                self._log.count("estimates", "failed")
+                if self._log.is_news("fit failed", repeat_s=3600.0):
+                    self._log.exception("internal error in a fit, which is left out")
+        raise RuntimeError("the engine cannot get past a fit")
 
     async def _in_thread(self, job: Callable[[], T], *, urgent: bool) -> T:
         def run() -> T:
@@ -302,14 +331,18 @@ class Driver:
 
         self.busy_since_s = None  # to queue behind a fleet's sums is not to be stuck
         pool = self._context.urgent_sums if urgent else self._context.sums
-        return await asyncio.get_running_loop().run_in_executor(pool, run)
+        return await in_thread(pool, run)
 
     def _end_overdue(self) -> None:
         if self.pause.holding:
             self.charger.hurry("overdue")
 
     def _note_pauses(self) -> None:
-        self.store.pauses, self.charger.unsaved = dict(self.charger.records), False
+        self.store.pauses, released = self.charger.take_changes()
+        for pause_id in released:
+            if pause_id in self.moved_in:
+                self.store.released.append((self.moved_in.pop(pause_id)[0], pause_id))
+            self.store.released.append((self._pack.id, pause_id))
 
     async def _send_pause(self, arrived_s: float | None) -> None:
         """A latching pause is on disk before it goes out."""

@@ -9,7 +9,7 @@ import functools
 import math
 import time
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from importlib.metadata import version
 from typing import TypeAlias, get_args
 
@@ -98,7 +98,11 @@ COUNTERS = {
     "messages_rejected": ("Messages and frames not used.", "reason", ("bad_json",)),
     "pauses": ("Pauses that ended.", "outcome", ("completed",)),
     "commands": ("Commands sent to the charger.", "action", ("pause", "resume")),
-    "estimates": ("Estimates, by whether all, some or no cells got a figure.", "outcome", ("ok",)),
+    "estimates": (
+        "Estimates, by whether all, some or no cells got a figure, or the fit failed.",
+        "outcome",
+        ("ok",),
+    ),
     "cell_estimates": ("Cells in estimates.", "status", ("ok",)),
     "faults": ("Faults raised.", "reason", ()),
     "pack_errors": ("Internal errors after which the pack was restarted.", "", ("",)),
@@ -122,10 +126,11 @@ _SUMMARY_AH = ("usable_capacity_ah", "balancing_gain_ah")
 
 
 class Metrics:
-    def __init__(self, context: Context, packs: Sequence[Pack], session: Session) -> None:
-        self._context, self._packs, self._session = context, packs, session
+    def __init__(
+        self, context: Context, packs: Sequence[Pack], session: Session, orphans: Callable[[], list[Orphan]]
+    ) -> None:
+        self._context, self._packs, self._session, self._orphans = context, packs, session, orphans
         self._version = version("relaxtrack")
-        self.orphans: Sequence[Orphan] = ()
         disable_created_metrics()  # type: ignore[no-untyped-call]
         ProcessCollector(namespace="relaxtrack", registry=context.registry)
 
@@ -143,7 +148,9 @@ class Metrics:
     def _write(self, lines: defaultdict[str, bytearray]) -> Iterator[None]:
         """Yields wherever the event loop may have a turn."""
         room, left_out = self._context.config.metrics.max_cells, 0
+        alarms = {orphan.pack_id: True for orphan in self._orphans() if orphan.alarmed}
         for pack in self._packs:
+            alarms.setdefault(pack.config.id, NOT_RESUMED in pack.driver.state.faults)
             label = f'pack="{pack.config.id}"'
             _add(lines, label, self._pack_points(pack))
             if pack.owned and pack.config.cells <= room:
@@ -152,8 +159,8 @@ class Metrics:
             elif pack.owned:
                 left_out += pack.config.cells
             yield
-        for orphan in (orphan for orphan in self.orphans if orphan.alarmed):
-            _add(lines, f'pack="{orphan.pack_id}"', [("pack_charger_not_resumed", "", True)])
+        for pack_id, alarmed in alarms.items():
+            _add(lines, f'pack="{pack_id}"', [("pack_charger_not_resumed", "", alarmed)])
         _add(lines, "", self._service_points(left_out))
 
     def _service_points(self, left_out: int) -> Iterator[Point]:
@@ -167,7 +174,6 @@ class Metrics:
     def _pack_points(self, pack: Pack) -> Iterator[Point]:
         driver = pack.driver
         yield "pack_owner", "", pack.owned
-        yield "pack_charger_not_resumed", "", NOT_RESUMED in driver.state.faults
         yield "store_ok", "", driver.store.ok
         yield "messages_total", "", pack.inbox.received
         yield "frames_total", "", driver.frames

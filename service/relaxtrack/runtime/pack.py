@@ -1,9 +1,10 @@
 """One pack's task: it takes that pack's messages in order, and nothing that it suffers reaches another."""
 
 import asyncio
+import contextlib
 import math
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from concurrent.futures import Future
 
 from relaxtrack.estimation.profile import Profile
@@ -13,12 +14,15 @@ from relaxtrack.runtime.context import TICK_S, Context, PackLog
 from relaxtrack.runtime.driver import Driver
 from relaxtrack.runtime.gathering import DOZE_S
 from relaxtrack.runtime.inbox import Arrival, Kind
-from relaxtrack.runtime.ownership import Ownership
+from relaxtrack.runtime.orphans import Orphan
 from relaxtrack.runtime.turns import TURN_S
 from relaxtrack.runtime.wiring import pack_source
 from relaxtrack.storage.lock import pack_lock
+from relaxtrack.storage.pauses import open_pauses
 from relaxtrack.storage.recorder import Recorder
+from relaxtrack.storage.store import StoreError
 from relaxtrack.wire.messages import parse_control
+from relaxtrack.wire.ownership import Ownership
 from relaxtrack.wire.ports import Publish, Rejection
 
 RELEASE_WAIT_S = 5.0
@@ -33,12 +37,15 @@ class Pack:
     ) -> None:
         self.config, self.profile, self._context = config, profile, context
         self.log = PackLog(config.id)
-        self.driver = Driver(config, profile, context, self.log)
+        self._topics = context.config.topics(config)
+        ownership = Ownership(self._topics.owner, session, name, eligible=False)
+        self.driver = Driver(config, profile, context, self.log, ownership)
         self.inbox = self.driver.inbox
         self._source = pack_source(context.config, config, profile)
-        self._topics = context.config.topics(config)
         self._charger = self.driver.charger.configured
-        self.ownership = Ownership(self._topics.owner, session, name) if self._charger else None
+        self.ownership = ownership if self._charger else None
+        self.relief: Orphan | None = None  # releases the pause of a hung owner that holds the store
+        self._relieving: asyncio.Task[None] | None = None
         self._lock = pack_lock(context.config.state_dir, config.id)
         self.has_store = False
         self.recorder: Recorder | None = None
@@ -53,6 +60,13 @@ class Pack:
     @property
     def owned(self) -> bool:
         return self.has_store and (self.ownership is None or self.ownership.owned)
+
+    @property
+    def served(self) -> bool | None:
+        """By this instance, or by one that answers. None if there is no telling."""
+        if self.owned or self.ownership is None:
+            return self.owned or None
+        return self.ownership.rival is not None and not self.ownership.unanswered
 
     def subscriptions(self) -> Iterator[tuple[str, Kind]]:
         yield from ((topic, "telemetry") for topic in self._source.topics)
@@ -97,6 +111,8 @@ class Pack:
         self.inbox.wake.set()
 
     async def close(self) -> None:
+        if self._relieving:
+            self._relieving.cancel()
         if self.has_store:
             await self.driver.leave()
         if self.recorder:
@@ -125,18 +141,17 @@ class Pack:
             self._notice()
 
     def settle_ownership(self) -> None:
-        if self.ownership and self.has_store:
+        if self.ownership:
             self._context.send(self.ownership.settle(time.time()))
+            self.driver.charger.follow_claims()
             self._notice_owner()
 
-    def hear_claim(self, payload: bytes) -> Sequence[Publish]:
+    def hear_claim(self, topic: str, payload: bytes, retained: bool) -> Iterable[Publish]:
         """Answered here and now: behind a queue of telemetry, an owner would seem dead."""
-        if not (self.ownership and self.has_store):
-            return ()
         try:
-            answer = self.ownership.receive(payload)
+            answer = self.driver.charger.hear_claim(payload, retained)
         except Rejection as error:
-            self.log.reject(error.reason, self.ownership.topic, error)
+            self.log.reject(error.reason, topic, error)
             return ()
         self._notice_owner()
         return answer
@@ -150,7 +165,7 @@ class Pack:
         elif self._rival and not rival:
             self.log.warning("taking over: the owner, %a, no longer answers", self._rival)
         self._rival = rival
-        if self._context.link and self.owned != self.driver.speaks:
+        if self._context.link and (self.owned != self.driver.speaks or self.driver.charger.unsaved):
             self._notice()
 
     def _notice(self) -> None:
@@ -205,8 +220,23 @@ class Pack:
         if rang and await self._take_store():
             self.log.warning("the other instance has left the state_dir")
             if self.ownership:
+                self.ownership.rival = None
                 self._context.send([self.ownership.connected()])
             self.notice_link()
+        elif self.ownership and self.ownership.unanswered and rang:
+            await self._relieve_owner(self.ownership)
+
+    async def _relieve_owner(self, ownership: Ownership) -> None:
+        if self._relieving and not self._relieving.done():
+            return
+        if self.log.is_news("hung owner", repeat_s=3600.0):
+            self.log.error("the instance that holds this pack's store does not answer: it may be hung")
+        records, state_dir = self.driver.charger.announced(), self._context.config.state_dir
+        with contextlib.suppress(StoreError):
+            records = records or await asyncio.to_thread(open_pauses, state_dir, self.config.id)
+        if records.keys() - ownership.released:
+            self.relief = Orphan(self.config.id, records, self._context, held_elsewhere=True)
+            self._relieving = asyncio.create_task(self.relief.release())
 
     async def _take_store(self) -> bool:
         if not await asyncio.get_running_loop().run_in_executor(self._context.disk, self._lock.acquire):
@@ -216,7 +246,7 @@ class Pack:
         if config.recording.enabled:
             folder = (config.recording.folder or config.state_dir / "recordings") / self.config.id
             self.recorder = Recorder(folder, self.config.cells, int(config.recording.max_mb * 1e6))
-        self.has_store = True
+        self.has_store = self.driver.charger.ownership.eligible = True
         self._update_inhibit()
         return True
 

@@ -15,11 +15,13 @@ from relaxtrack.runtime.config.schema import Config
 from relaxtrack.runtime.context import Context, log
 from relaxtrack.runtime.http import Reply, Route, address, serving
 from relaxtrack.runtime.metrics import Metrics
-from relaxtrack.runtime.orphans import find_orphans
+from relaxtrack.runtime.orphans import Orphan, find_pauses
 from relaxtrack.runtime.pack import RELEASE_WAIT_S, Pack
 from relaxtrack.runtime.pages import Pages
 from relaxtrack.runtime.session import Session
 from relaxtrack.runtime.wiring import pack_profiles
+from relaxtrack.storage.disable import disabled_packs
+from relaxtrack.storage.store import stored_packs
 
 BEAT_S = 0.1
 LOOP_STUCK_S = 10.0
@@ -39,7 +41,8 @@ class Service:
             Pack(pack, profiles[pack.id], self._context, session, name) for pack in config.own_packs
         ]
         self._session = Session(self._context, self.packs)
-        self._metrics = Metrics(self._context, self.packs, self._session)
+        self._orphans: dict[Orphan, asyncio.Task[None]] = {}
+        self._metrics = Metrics(self._context, self.packs, self._session, self._releasing)
         self._scraping: asyncio.Future[bytes] | None = None
         self._beat_s = time.monotonic()
         self._tasks: list[asyncio.Task[None]] = []
@@ -58,8 +61,10 @@ class Service:
             background: list[asyncio.Task[Any]] = [asyncio.create_task(self._beat())]
             stack.push_async_callback(_cancel, background)
             stack.push_async_callback(_cancel, self._tasks)
+            orphans = await asyncio.to_thread(self._assign_stored)
             await self._open_packs()
-            stack.push_async_callback(_cancel, await self._release_orphans())
+            self._orphans = {orphan: asyncio.create_task(orphan.release()) for orphan in orphans}
+            stack.push_async_callback(_cancel, list(self._orphans.values()))
             self._tasks += [asyncio.create_task(pack.run(), name=pack.config.id) for pack in self.packs]
             background += [asyncio.create_task(self._session.run()), asyncio.create_task(stop.wait())]
             try:
@@ -68,6 +73,15 @@ class Service:
                     task.result()
             finally:
                 await self._stop()
+
+    def warnings(self) -> list[str]:
+        """A sentence on each charger that would stay off if the process ended now. Any thread may ask."""
+        chargers = [pack.driver.charger for pack in self.packs] + [each.charger for each in self._releasing()]
+        return [warning for charger in chargers if (warning := charger.warning())]
+
+    def _releasing(self) -> list[Orphan]:
+        orphans = [orphan for orphan, task in self._orphans.items() if task.cancelled() or not task.done()]
+        return orphans + [pack.relief for pack in self.packs if pack.relief]
 
     def _listen(self, stack: contextlib.AsyncExitStack) -> None:
         host, port = self._config.metrics.host, self._config.metrics.port
@@ -94,12 +108,25 @@ class Service:
             await pack.open()
             self._session.add(pack)  # now, as a stored pause may need another charger's topics
 
-    async def _release_orphans(self) -> list[asyncio.Task[None]]:
-        orphans = self._metrics.orphans = await asyncio.to_thread(find_orphans, self._context)
-        for orphan in orphans:
-            for topic, handler in orphan.listeners:
-                self._session.listen(topic, handler)
-        return [asyncio.create_task(orphan.release()) for orphan in orphans]
+    def _assign_stored(self) -> list[Orphan]:
+        """Packs may have been renamed or removed since the last run. Blocks."""
+        config, drivers = self._config, {pack.config.id: pack.driver for pack in self.packs}
+        if departed := disabled_packs(config.state_dir) - {pack.id for pack in config.packs}:
+            for pack_id in drivers.keys() - stored_packs(config.state_dir):
+                said = "%s: starting disabled, as it may be the disabled pack %r renamed. Send enable if not"
+                log.warning(said, pack_id, min(departed))
+                drivers[pack_id].store.note_enabled(False)
+        orphans = []
+        for home, records in find_pauses(self._context).items():
+            left = dict(records or {})
+            for (pause_id, record), (pack_id, heir) in itertools.product(left.items(), drivers.items()):
+                if pack_id != home and heir.charger.commands(record):
+                    heir.moved_in[pause_id] = (home, left.pop(pause_id))
+                    if home in drivers:
+                        drivers[home].moved_out.add(pause_id)
+            if left and home not in drivers:
+                orphans.append(Orphan(home, left, self._context))
+        return orphans
 
     async def _stop(self) -> None:
         log.info("stopping")

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 
 from relaxtrack.errors import InputError
 from relaxtrack.runtime.context import Context, log
-from relaxtrack.runtime.mqtt.link import Handler, Link, LinkError, Router, connect
+from relaxtrack.runtime.mqtt.link import Handler, Link, LinkError, connect
 from relaxtrack.runtime.pack import Pack
 from relaxtrack.wire.homeassistant import BIRTH_TOPIC
 from relaxtrack.wire.ports import Publish
@@ -43,26 +43,26 @@ class Session:
         self.connections = 0
         self.errors: Counter[str] = Counter(dict.fromkeys(ERROR_REASONS, 0))
         self._link: Link | None = None
-        self._online = self._status_echoed = self._leaving = False
+        self._hearing = self._online = self._status_echoed = self._contradicted = self._leaving = False
         self._said: tuple[str, float] = ("", 0.0)
-        self._router = Router()
+        self._router = context.router
         self._needed: list[str] = []
-        self._optional = [pack.ownership.topic for pack in packs if pack.ownership]
+        self._optional: list[str] = []
         self._router.add(config.status_topic, self._on_status)
         if config.home_assistant.discovery:
             for topic in sorted({BIRTH_TOPIC, f"{config.home_assistant.prefix}/status"}):
-                self.listen(topic, self._on_home_assistant)
+                self._listen(topic, self._on_home_assistant)
 
     def add(self, pack: Pack) -> None:
         """Before run()."""
         for topic, kind in pack.subscriptions():
             self._router.add(topic, functools.partial(pack.inbox.put, kind))
             self._needed.append(topic)
-        if pack.ownership:
-            self._router.add(pack.ownership.topic, functools.partial(self._on_claim, pack))
+        if pack.ownership or pack.driver.charger.records:
+            self._listen(pack.driver.charger.ownership.topic, functools.partial(self._on_claim, pack))
 
-    def listen(self, topic: str, handler: Handler) -> None:
-        """Before run(). The service is ready even if this subscription is refused."""
+    def _listen(self, topic: str, handler: Handler) -> None:
+        """The service is ready even if this subscription is refused."""
         self._optional.append(topic)
         self._router.add(topic, handler)
 
@@ -102,7 +102,7 @@ class Session:
                 await self._serve(link, await self._open(link))
             finally:
                 self._link = self._context.link = None
-                self.connected = self._online = self._status_echoed = False
+                self.connected = self._hearing = self._online = self._status_echoed = False
                 self.ready.clear()
                 for pack in self._packs:
                     pack.notice_link()
@@ -111,7 +111,7 @@ class Session:
         # QoS 1 would add nothing within one connection, and makes brokers drop bursts sooner.
         refused = await link.subscribe([*self._needed, *self._optional])
         for pack in self._packs:
-            if pack.ownership and pack.has_store:
+            if pack.ownership:
                 link.send(pack.ownership.connected())
         refused += await link.subscribe([self._config.status_topic])  # its answer follows the claims
         if any(pack.ownership for pack in self._packs):
@@ -132,6 +132,7 @@ class Session:
             rounds += 1
             for pack in self._packs:
                 pack.settle_ownership()
+            self._update_status(link)
             if rounds == _ECHO_ROUNDS:
                 await link.subscribe([self._config.status_topic])  # proves that the silence is no stall
                 self._check_echoes()
@@ -144,10 +145,16 @@ class Session:
             self._report("subscription_refused", f"the broker refused the subscription to {_some(refused)}")
         if not missing:
             self.ready.set()
-        if not (self._online or self._leaving or (missing and missing == set(self._needed))):
-            self._online = True
-            link.send(self._status(ONLINE))
+        self._hearing = not (missing and missing == set(self._needed))
+        self._update_status(link)
         return refused
+
+    def _update_status(self, link: Link) -> None:
+        """A standby says `online` only for an owner that answers it."""
+        served = all(not self._contradicted if pack.served is None else pack.served for pack in self._packs)
+        if (online := served and self._hearing and not self._leaving) != self._online:
+            self._online = online
+            link.send(self._status(ONLINE if online else OFFLINE))
 
     def _check_echoes(self) -> None:
         """Mosquitto's ACL file denies in silence. It shows only in our own messages not coming back."""
@@ -179,7 +186,9 @@ class Session:
         if self._online and self._link and not retained:
             self._status_echoed = True
             if payload == OFFLINE:  # the late will of our last connection, or a namesake leaving
-                self._link.send(self._status(ONLINE))
+                self._online, self._contradicted = False, True
+                if all(pack.owned for pack in self._packs):  # a standby first asks its owner again
+                    self._update_status(self._link)
 
     def _on_home_assistant(self, topic: str, payload: bytes, retained: bool) -> None:
         if payload == ONLINE and not retained:
@@ -187,8 +196,8 @@ class Session:
                 pack.notice_home_assistant()
 
     def _on_claim(self, pack: Pack, topic: str, payload: bytes, retained: bool) -> None:
-        if self._link and not retained and len(payload) < 2000:
-            for answer in pack.hear_claim(payload):
+        if self._link and payload:
+            for answer in pack.hear_claim(topic, payload, retained):
                 self._link.send(answer)
 
 

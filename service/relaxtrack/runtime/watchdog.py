@@ -15,7 +15,9 @@ STOP_CHECKS = 20  # for the packs that still work to release their chargers
 
 
 @contextlib.contextmanager
-def watchdog(ailment: Callable[[], str | None]) -> Iterator[None]:
+def watchdog(
+    ailment: Callable[[], str | None], last_words: Callable[[], None] = lambda: None
+) -> Iterator[None]:
     """Asks for a clean stop first, and raises RunError after it. If none comes, exits with 1."""
     done, tripped = threading.Event(), threading.Event()
 
@@ -30,6 +32,7 @@ def watchdog(ailment: Callable[[], str | None]) -> Iterator[None]:
         log.critical("stopping, to be restarted by a supervisor: %s", problem)
         os.kill(os.getpid(), signal.SIGTERM)
         threading.Event().wait(STOP_CHECKS * CHECK_S)
+        last_words()
         os._exit(1)  # a stuck thread would block a normal exit
 
     threading.Thread(target=watch, name="watchdog", daemon=True).start()

@@ -6,9 +6,11 @@ import time
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Executor
+from functools import partial
 from typing import TypeVar
 
-from relaxtrack.runtime.context import PackLog
+from relaxtrack.runtime.context import PackLog, in_thread
+from relaxtrack.storage.pauses import forget_pause, released_ids
 from relaxtrack.storage.store import Changes, DamagedError, Json, NewEstimate, PackStore, Stored, StoreError
 
 OUTBOX_ESTIMATES = 100
@@ -25,6 +27,7 @@ class StoreWriter:
         self.unread = True  # writing now could replace what the pack has learned with a blank
         self.needs_snapshot = self.needs_write = False
         self.pauses: dict[str, Json] = {}
+        self.released: list[tuple[str, str]] = []  # pauses that are over, each after a pack that stores it
         self.outbox: dict[str, Json] = {}
         self._snapshot: tuple[Json, Json] | None = None  # with its state, kept only until it is on disk
         self._enabled: bool | None = None  # likewise
@@ -42,6 +45,9 @@ class StoreWriter:
 
     async def is_enabled(self) -> bool:
         return await self._off_loop(self.file.is_enabled) if self._enabled is None else self._enabled
+
+    async def released_ids(self) -> list[str]:
+        return await self._off_loop(lambda: released_ids(self.file.path.parent, self.file.path.stem))
 
     async def load(self) -> Stored | None:
         """None if the store cannot be read for now. Raises InputError for one from a newer release."""
@@ -105,6 +111,8 @@ class StoreWriter:
         async with self._turn:
             self._next, self.needs_write = None, False
             try:
+                while self.released:
+                    await self._off_loop(partial(forget_pause, self.file.path.parent, *self.released.pop(0)))
                 if (enabled := self._enabled) is not None:
                     await self._off_loop(lambda: self.file.set_enabled(enabled))
                     self._enabled = None if self._enabled == enabled else self._enabled
@@ -158,4 +166,4 @@ class StoreWriter:
         self.ok, self._retry_s = False, time.monotonic() + RETRY_S
 
     async def _off_loop(self, job: Callable[[], T]) -> T:
-        return await asyncio.get_running_loop().run_in_executor(self._disk, job)
+        return await in_thread(self._disk, job)

@@ -31,9 +31,19 @@ def set_disabled(store: Path, disabled: bool) -> None:
             marker.write_text(NOTE, encoding="utf-8")
     else:
         marker.unlink()
+    sync_folder(marker.parent)
+
+
+def disabled_packs(state_dir: Path) -> set[str]:
+    with contextlib.suppress(OSError):
+        return {marker.stem for marker in state_dir.glob("*.disabled")}
+    return set()
+
+
+def sync_folder(folder: Path) -> None:
     if os.name == "posix":
-        folder = os.open(marker.parent, os.O_RDONLY)
+        descriptor = os.open(folder, os.O_RDONLY)
         try:
-            os.fsync(folder)
+            os.fsync(descriptor)
         finally:
-            os.close(folder)
+            os.close(descriptor)

@@ -5,6 +5,7 @@ from typing import Annotated, Literal, Self, TypeVar
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
 from relaxtrack.control.events import Action
+from relaxtrack.control.pause import PauseRecord
 from relaxtrack.wire.limits import MAX_CELLS, check_nesting
 from relaxtrack.wire.ports import Rejection
 
@@ -46,6 +47,13 @@ class Control(_Message):
         return self
 
 
+class PauseNotice(_Message):
+    model_config = ConfigDict(allow_inf_nan=False)
+
+    charger: int  # a checksum of its pause command: whoever resumes it uses its own config
+    record: PauseRecord
+
+
 class Claim(_Message):
     """An instance's word that it commands a pack, or would like to."""
 
@@ -53,6 +61,8 @@ class Claim(_Message):
     session: str = Field(max_length=64)
     name: str = Field(max_length=400)
     owner_since_s: Time | None
+    pause: PauseNotice | None = None
+    released: list[Annotated[str, Field(max_length=64)]] = []
 
 
 M = TypeVar("M", bound=_Message)

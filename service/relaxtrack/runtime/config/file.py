@@ -35,6 +35,23 @@ def read_toml(path: Path) -> dict[str, Any]:
         raise InputError(f"{path}: {error}{_hint(text, str(error))}") from None
 
 
+def read_toml_part(path: Path, key: str) -> dict[str, Any]:
+    """One top-level key or table, even if the rest of the file is not TOML."""
+    try:
+        values = read_toml(path)
+    except InputError:
+        top, *tables = re.split(r"(?m)^(?=\s*\[)", read_text(path))
+        parts = [line for line in top.splitlines() if line.lstrip().lower().startswith(key)]
+        parts += [table for table in tables if key in table.partition("]")[0].lower()]
+        try:
+            values = _lower_keys(tomllib.loads("\n".join(parts)))
+        except (ValueError, RecursionError) as error:
+            raise InputError(f"{path}: {key} cannot be read") from error
+    if key not in values and difflib.get_close_matches(key, values):  # its default would be a wrong guess
+        raise InputError(f"{path}: {key} seems to be misspelt")
+    return {key: values[key]} if key in values else {}
+
+
 def _hint(text: str, error: str) -> str:
     """Names the key and a likely cause. The line itself is never shown: it may hold a password."""
     place = re.search(r"at line (\d+)", error)

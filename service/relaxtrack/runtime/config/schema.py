@@ -1,6 +1,8 @@
 """What a config file may say."""
 
+import contextlib
 import hashlib
+import os
 import re
 import ssl
 from collections.abc import Mapping
@@ -23,7 +25,13 @@ from pydantic import (
 from relaxtrack.control.settings import EngineSettings
 from relaxtrack.errors import InputError
 from relaxtrack.estimation.types import GaugeSettings, Method
-from relaxtrack.runtime.config.file import apply_environment, describe_errors, read_toml
+from relaxtrack.runtime.config.file import (
+    ENV_PREFIX,
+    apply_environment,
+    describe_errors,
+    read_toml,
+    read_toml_part,
+)
 from relaxtrack.storage.text import read_text
 from relaxtrack.wire import limits
 from relaxtrack.wire.equipment.config import ChargerConfig, SourceConfig
@@ -204,16 +212,12 @@ class Config(_Section):
             if pack.id.lower() in ids:  # ids become file names, and some file systems ignore case
                 raise ValueError(f"packs: the id {pack.id!r} is used twice")
             ids.add(pack.id.lower())
-            if pause := pack.charger.pause:
-                command = (
-                    pack.charger.fill(pause.topic),
-                    pack.charger.fill(pause.payload, lease_s=0, lease_ms=0),
+            command = pause_command(pack.charger)
+            if command and (other := chargers.setdefault(command, pack.id)) != pack.id:
+                raise ValueError(
+                    f"packs {other!r} and {pack.id!r} command the same charger: "
+                    'give one of them charger = { preset = "none" }, and it will use the same rests'
                 )
-                if (other := chargers.setdefault(command, pack.id)) != pack.id:
-                    raise ValueError(
-                        f"packs {other!r} and {pack.id!r} command the same charger: "
-                        'give one of them charger = { preset = "none" }, and it will use the same rests'
-                    )
         if self.index >= self.replicas:
             raise ValueError(f"replica_index is {self.index}, but must be below replicas ({self.replicas})")
         return self
@@ -261,6 +265,13 @@ class Config(_Section):
         raise InputError(f"{problem}: give --pack with one of {', '.join(p.id for p in self.packs[:20])}")
 
 
+def pause_command(charger: ChargerConfig | None) -> tuple[str, str] | None:
+    """The topic and payload, which tell one charger from another under any preset's or pack's name."""
+    if not (charger and (pause := charger.pause)):
+        return None
+    return charger.fill(pause.topic), charger.fill(pause.payload, lease_s=0, lease_ms=0)
+
+
 def replica_of(pack_id: str, replicas: int) -> int:
     """Rendezvous hashing: a pack stays put when others come or go, and few move when a replica is added."""
     return max(range(replicas), key=lambda index: hashlib.sha256(f"{index}/{pack_id}".encode()).digest())
@@ -285,3 +296,19 @@ def load_config(path: str | Path, environ: Mapping[str, str] | None = None) -> C
         note = f" (with {', '.join(overridden)})" if overridden else ""
         raise InputError(f"{path}{note}: {error}") from None
     return config
+
+
+def load_essentials(path: Path) -> tuple[Config, bool]:
+    """The state_dir and the broker of a config that may be refused, and whether the broker is known."""
+    found: dict[str, Any] = {}
+    for key in ("state_dir", "mqtt"):
+        with contextlib.suppress(InputError):
+            values = read_toml_part(path, key)
+            own = {
+                name: text for name, text in os.environ.items() if name.startswith(ENV_PREFIX + key.upper())
+            }
+            apply_environment(values, [key], own)
+            stand_in = [{"id": "none", "cells": 1, "profile": "none"}]
+            found[key] = getattr(parse_config({**values, "packs": stand_in}, path.parent), key)
+    found.setdefault("state_dir", path.parent / "state")
+    return Config.model_construct(packs=(), **found), "mqtt" in found

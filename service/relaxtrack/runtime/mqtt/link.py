@@ -11,7 +11,7 @@ import ssl
 import struct
 import sys
 import time
-from collections.abc import AsyncIterator, Callable, Iterable
+from collections.abc import AsyncIterator, Callable, Iterable, Iterator, Mapping
 from typing import Any, TypeAlias, cast
 
 import aiomqtt
@@ -59,6 +59,17 @@ class Router:
         self._matcher[topic_filter] = self._filters.setdefault(topic_filter, [])
         self._filters[topic_filter].append(handler)
         self._remembered.cache_clear()
+
+    @contextlib.contextmanager
+    def routing(self, handlers: Mapping[str, Handler]) -> Iterator[None]:
+        for topic_filter, handler in handlers.items():
+            self.add(topic_filter, handler)
+        try:
+            yield
+        finally:
+            for topic_filter, handler in handlers.items():
+                self._filters[topic_filter].remove(handler)
+            self._remembered.cache_clear()
 
     def route(self, topic: str, payload: bytes, retained: bool) -> None:
         for handler in (self._remembered if len(topic) < 200 else self._match)(topic):

@@ -1,6 +1,6 @@
 import pytest
 
-from relaxtrack.runtime.ownership import Ownership
+from relaxtrack.wire.ownership import Ownership
 
 
 def deliver(messages, *hearers):
