@@ -164,7 +164,8 @@ class ModelSite:
             self.pass_messages()
             self.control.hurry("shutdown")
             self.pass_messages()
-            self.machine.leave()
+            if isinstance(self.main, ServedProcess):
+                self.machine.leave()
             self.main.save()
         self.kill()
 

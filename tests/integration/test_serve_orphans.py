@@ -1,5 +1,7 @@
 """A latching pause is released, by the same machine, even if its pack is no longer this instance's."""
 
+import time
+
 import pytest
 
 from relaxtrack.runtime import orphans
@@ -16,6 +18,10 @@ MODE = "evcc/loadpoints/1/mode"
 @pytest.fixture(autouse=True)
 def quick(monkeypatch):
     monkeypatch.setattr(orphans, "TICK_S", 0.002)
+
+
+def hurried():
+    return 200 * time.monotonic()
 
 
 def leave_pause(folder, charger, pack_id="shed", **saved):
@@ -40,7 +46,7 @@ def test_the_resumes_and_the_alarm_go_on_until_a_person_dismisses_them(broker, t
     leave_pause(tmp_path, latching())
     with (
         Listener(broker.port, "switch/#") as charger,
-        ServiceThread(write_config(tmp_path, broker.port, **now)) as service,
+        ServiceThread(write_config(tmp_path, broker.port, **now), hurried) as service,
     ):
         service.wait_ready()
         wait_until(
@@ -81,11 +87,12 @@ def test_only_a_stop_that_is_still_ours_is_undone(broker, tmp_path):
 
     with (
         Listener(broker.port, f"{MODE}/set", "evcc/loadpoints/2/mode/set", "cmnd/#", "switch/#") as chargers,
-        ServiceThread(write_config(tmp_path, broker.port, [pack("other")])),
+        ServiceThread(write_config(tmp_path, broker.port, [pack("other")]), hurried),
     ):
         wait_until(evcc_loop)
     held_by_another_replica.release()
-    assert {heard[:2] for heard in chargers.heard} == {(f"{MODE}/set", b"now")}
+    commands = {heard[:2] for heard in chargers.heard if heard.payload}  # an empty one asks for a report
+    assert commands == {(f"{MODE}/set", b"now")}
     assert stored(tmp_path)
 
 

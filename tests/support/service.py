@@ -1,6 +1,7 @@
 """The real service, as a process or a thread, and a simulated pack to run it against."""
 
 import asyncio
+import contextlib
 import dataclasses
 import functools
 import itertools
@@ -158,6 +159,16 @@ class ServiceThread(_Probed):
         self._thread = threading.Thread(target=self.loop.run_until_complete, args=(job,), daemon=True)
         self._thread.start()
         return self
+
+    @contextlib.contextmanager
+    def hung(self):
+        stuck, freed = threading.Event(), threading.Event()
+        self.loop.call_soon_threadsafe(lambda: stuck.set() or freed.wait(60))
+        stuck.wait(30)
+        try:
+            yield
+        finally:
+            freed.set()
 
     def stop(self):
         if not self.loop.is_closed():

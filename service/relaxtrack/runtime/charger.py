@@ -67,7 +67,7 @@ class ChargerControl:
 
     def warning(self) -> str | None:
         """For a process that is about to end."""
-        if not (self._stored and self.machine.traits.latches):
+        if not self._stored or isinstance(self._charger, NativeCharger):
             return None
         command = pause_command(_stored_config(self._stored.charger))
         where = f" (paused on {command[0]})" if command else ""
