@@ -10,11 +10,11 @@ from itertools import count
 
 import numpy as np
 
+from relaxtrack.chargers.control import ChargerControl, SteadyClock
+from relaxtrack.chargers.releaser import Releaser
 from relaxtrack.control.events import Frame
 from relaxtrack.control.pause import Feedback
 from relaxtrack.control.stopwatch import Stopwatch
-from relaxtrack.runtime.charger import ChargerControl, SteadyClock
-from relaxtrack.runtime.release import Releaser
 from relaxtrack.screening.clock import Clock
 from relaxtrack.wire.ownership import Ownership
 from relaxtrack.wire.ports import Publish, Rejection

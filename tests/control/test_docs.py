@@ -4,14 +4,18 @@ from pathlib import Path
 
 import pytest
 
-from relaxtrack.control import cells, pause
+from relaxtrack.control import cells, pause, resume
 from relaxtrack.control.faults import FAULTS
 
 DOCS = Path(__file__).parents[2] / "docs"
 
 
 def diagram(machine):
-    arrows = [f"    {phase} --> {to}: {signal}" for (phase, signal), to in machine.TRANSITIONS.items()]
+    arrows = [
+        f"    {phase} --> {to}: {signal}"
+        for (phase, signal), to in machine.TRANSITIONS.items()
+        if to != phase
+    ]
     return "\n".join(["```mermaid", "stateDiagram-v2", f"    [*] --> {machine.PHASES[0]}", *arrows, "```"])
 
 
@@ -21,10 +25,13 @@ def fault_table():
     return "\n".join(rows) + "\n\n"
 
 
-DRAWN = [("machines.md", diagram(cells)), ("machines.md", diagram(pause)), ("faults.md", fault_table())]
+DRAWN = [
+    *(("machines.md", diagram(machine)) for machine in (cells, pause, resume)),
+    ("faults.md", fault_table()),
+]
 
 
-@pytest.mark.parametrize(("page", "text"), DRAWN, ids=["cells", "pause", "faults"])
+@pytest.mark.parametrize(("page", "text"), DRAWN, ids=["cells", "pause", "resume", "faults"])
 def test_the_docs_match_the_tables(page, text):
     assert text in (DOCS / page).read_text(encoding="utf-8"), f"paste from `python {__file__}`"
 
@@ -33,6 +40,11 @@ def test_the_docs_match_the_tables(page, text):
 def test_every_phase_can_be_entered_and_left(machine):
     assert {phase for phase, _ in machine.TRANSITIONS} == set(machine.PHASES)
     assert set(machine.TRANSITIONS.values()) == set(machine.PHASES)
+
+
+def test_a_barred_resume_is_never_sent():
+    assert {to for (phase, _), to in resume.TRANSITIONS.items() if phase == "barred"} == {"barred"}
+    assert ("barred", "send") not in resume.TRANSITIONS
 
 
 def test_a_pause_that_went_out_can_only_be_left_through_resume():

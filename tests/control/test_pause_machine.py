@@ -334,7 +334,15 @@ def test_another_controllers_command_ends_the_pause_with_no_resume():
 
 
 @pytest.mark.parametrize(
-    ("traits", "age_s", "sent"), [(LEASED, 179, 1), (LEASED, 180, 0), (NATIVE, 9e9, 1), (LATCHING, 9e9, 1)]
+    ("traits", "age_s", "sent"),
+    [
+        (LEASED, 179, 1),
+        (LEASED, 180, 0),
+        (LEASED, None, 0),
+        (NATIVE, 9e9, 1),
+        (LATCHING, 9e9, 1),
+        (LATCHING, None, 1),
+    ],
 )
 def test_an_adopted_pause_is_resumed_unless_its_lease_ran_out_unseen(traits, age_s, sent):
     port = adopted(traits, age_s)
@@ -347,6 +355,27 @@ def test_an_adopted_pause_is_resumed_unless_its_lease_ran_out_unseen(traits, age
 def test_a_lease_that_ran_out_while_nothing_was_heard_is_not_resumed_again(away):
     port = away(Port(LEASED).rest()).flow(0, 900)
     assert (port.phase, port.resumes_s) == ("fault", [120])
+
+
+def test_a_latching_pause_of_unknown_age_may_be_still_on_its_way():
+    port = adopted(POLLED, None, earlier="35").show("35").flow(10, 100)
+    assert port.show("off").resumes_s == [100]
+
+
+def test_after_disable_a_stop_that_follows_a_running_switch_is_the_owners_even_within_the_lease():
+    port = Port(LATCHING, "on").show("off").rest().show("on")
+    port.machine.disabled = True
+    assert (port.show("off").flow(0, 900).phase, port.resumes_s) == ("clear", [120])
+
+
+def test_a_barred_resume_stays_barred_after_a_restart():
+    port = adopted(ECHOING, shown_stopped=True).show("on")
+    port.machine.yield_to_owner()
+    assert not port.machine.record.barred
+    port.machine.disabled = True
+    port.machine.yield_to_owner()
+    assert (port.show("off").blind(900).phase, port.resumes_s) == ("fault", [0])
+    assert adopted(ECHOING, barred=port.disk.barred).show("off").blind(900).resumes_s == []
 
 
 def test_an_alarm_outlives_a_restart():

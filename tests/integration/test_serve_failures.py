@@ -11,12 +11,12 @@ from unittest.mock import AsyncMock, Mock
 
 import pytest
 
+from relaxtrack.chargers.control import ChargerControl
 from relaxtrack.control.engine import Engine
 from relaxtrack.control.events import Estimated
 from relaxtrack.runtime import driver, wiring, writer
 from relaxtrack.runtime import pack as pack_module
 from relaxtrack.runtime import service as service_module
-from relaxtrack.runtime.charger import ChargerControl
 from relaxtrack.runtime.driver import Driver
 from relaxtrack.storage.store import PackStore, StoreError, read_history, read_pauses
 from tests.support.broker import wait_until

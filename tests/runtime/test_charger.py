@@ -358,6 +358,30 @@ def test_whatever_the_charger_shows_cannot_reshape_the_resume(payload):
         assert isinstance(json.loads(charger.resume("p", charger.setting).payload)["value"], int | float)
 
 
+@pytest.mark.parametrize("step_s", [-3600, 60, 3600, 1.7e9])
+def test_a_clock_that_steps_while_the_pause_is_on_its_way_strands_no_charger(step_s):
+    site = ModelSite(RIGS["victron"])
+    site.commands.delay_s = 30
+    site.pause()
+    site.clock_offset_s += step_s
+    for _ in range(5):
+        site.run(5).say(site.device.announce())
+    assert not site.run(5).device.charging or len(site.sent) > 1
+    assert is_over(site.run(400))
+
+
+@pytest.mark.parametrize("early", [False, True])
+def test_a_removed_pack_whose_current_is_never_seen_yields_to_any_disable(early):
+    site = paused("esphome")
+    site.kill()
+    site.pack_id, site.folder.disabled = "renamed", early
+    site.start_orphan()
+    if not early:
+        site.run(60).main.disable()
+    site.run(60).owner_sets(OFF)
+    assert site.run(HOUR_S).alarmed and not site.device.charging
+
+
 def test_a_short_campaign_finds_nothing():
     totals, findings = seeded.campaign(300, seed=1)
     assert findings == [] and all(totals[kind] for kind in seeded.FAULTS)

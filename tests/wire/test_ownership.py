@@ -1,5 +1,7 @@
 import pytest
 
+from relaxtrack.control.pause import PauseRecord
+from relaxtrack.wire.messages import PauseNotice
 from relaxtrack.wire.ownership import Ownership
 
 
@@ -48,6 +50,33 @@ def test_of_two_owners_that_meet_the_older_stays(returning):
     pair = [owner("z", 1.0), owner("a", 2.0)]
     deliver([pair[returning].connected()], *pair)
     assert [each.owned for each in pair] == [True, False]
+
+
+def test_instances_that_cannot_take_over_neither_stand_in_the_way_nor_answer_each_other():
+    onlookers = [Ownership("bms/shed/owner", name, name, eligible=False) for name in "ab"]
+    starting = instance("z")
+    for now_s in range(4):
+        deliver([message for each in onlookers for message in each.settle(now_s)], *onlookers, starting)
+    starting.settle(4.0)
+    assert starting.owned
+    assert [(each.owned, each.unanswered) for each in onlookers] == [(False, True)] * 2
+
+
+def test_a_retained_claim_names_its_pause_but_holds_no_pack():
+    dead, new = owner("a", 0.0), instance("b")
+    dead.pause = PauseNotice(charger=1, record=PauseRecord("p1"))
+    assert new.receive(dead.claim().payload, retained=True) == ()
+    new.settle(1.0)
+    assert (new.owned, new.pause) == (True, dead.pause)
+    new.note_released(["p1"])
+    new.receive(dead.claim().payload, retained=True)
+    assert new.pause is None
+
+
+def test_a_claim_of_the_first_version_is_understood():
+    new = instance("b")
+    new.receive(b'{"version": 1, "session": "a", "name": "old", "owner_since_s": 5.0}')
+    assert new.rival == "old"
 
 
 def test_three_that_start_together_agree():

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from relaxtrack.control.activity import RUNNING, USED, Activity, find_turns
+from relaxtrack.control.budget import Schedule
 from relaxtrack.control.cells import CellMachines
 from relaxtrack.control.events import (
     Action,
@@ -24,7 +25,6 @@ from relaxtrack.control.events import (
 from relaxtrack.control.faults import FaultBoard
 from relaxtrack.control.feed import GaugeFeed
 from relaxtrack.control.pause import PauseMachine
-from relaxtrack.control.schedule import Schedule
 from relaxtrack.control.scheduler import PauseScheduler
 from relaxtrack.control.settings import EngineSettings
 from relaxtrack.control.snapshot import VERSION, check_identity, read_snapshot

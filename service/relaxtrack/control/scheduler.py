@@ -5,12 +5,12 @@ import math
 import numpy as np
 
 from relaxtrack.control.activity import Activity, Flow, Rest
+from relaxtrack.control.budget import Schedule
 from relaxtrack.control.cells import CellMachines, Work
 from relaxtrack.control.events import CurrentStopped, Event, PauseEnded, Released
 from relaxtrack.control.faults import FaultBoard
 from relaxtrack.control.feed import GaugeFeed
 from relaxtrack.control.pause import BACK_SHARE, Feedback, PauseMachine, PausePlan
-from relaxtrack.control.schedule import Schedule
 from relaxtrack.control.settings import PAUSE_BUDGET_S, EngineSettings
 from relaxtrack.screening.voltages import VoltageScreen
 

@@ -5,7 +5,7 @@ from typing import Any
 
 from pydantic import BaseModel, ConfigDict, ValidationError
 
-from relaxtrack.control.schedule import ScheduleState
+from relaxtrack.control.budget import ScheduleState
 
 
 def _from_version_1(old: Mapping[str, Any]) -> dict[str, Any]:

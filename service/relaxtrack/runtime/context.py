@@ -14,11 +14,11 @@ from typing import Any, TypeVar
 
 from prometheus_client import CollectorRegistry, Histogram
 
-from relaxtrack.runtime.charger import SteadyClock
+from relaxtrack.chargers.control import SteadyClock
 from relaxtrack.runtime.config.schema import Config
 from relaxtrack.runtime.gathering import FLEET_PACKS, GATHER_SHARE, Gatherer, Rush
 from relaxtrack.runtime.mqtt.link import Link, Router
-from relaxtrack.runtime.turns import Turns
+from relaxtrack.runtime.scheduling import Turns
 from relaxtrack.wire.ports import Publish
 
 log = logging.getLogger("relaxtrack")

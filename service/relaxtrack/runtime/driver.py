@@ -10,16 +10,16 @@ from typing import TypeVar
 
 import numpy as np
 
+from relaxtrack.chargers.control import ChargerControl
 from relaxtrack.control import events
 from relaxtrack.control.engine import Engine
 from relaxtrack.estimation.profile import Profile
 from relaxtrack.estimation.types import Estimate, Evidence
 from relaxtrack.runtime import heap
-from relaxtrack.runtime.charger import ChargerControl
 from relaxtrack.runtime.config.schema import PackConfig
 from relaxtrack.runtime.context import Context, PackLog, in_thread
+from relaxtrack.runtime.event_log import StateNarrator, narrate
 from relaxtrack.runtime.inbox import Inbox
-from relaxtrack.runtime.narration import StateNarrator, narrate
 from relaxtrack.runtime.publisher import Publisher
 from relaxtrack.runtime.wiring import command_sender
 from relaxtrack.runtime.writer import StoreWriter

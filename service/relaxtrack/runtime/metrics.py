@@ -20,11 +20,11 @@ from relaxtrack.control.cells import PHASES
 from relaxtrack.control.events import PackState
 from relaxtrack.estimation.types import COMPARED, Belief, Level
 from relaxtrack.runtime.context import Context
-from relaxtrack.runtime.narration import NOT_RESUMED
+from relaxtrack.runtime.event_log import NOT_RESUMED
 from relaxtrack.runtime.orphans import Orphan
 from relaxtrack.runtime.pack import Pack
+from relaxtrack.runtime.scheduling import TURN_S
 from relaxtrack.runtime.session import Session
-from relaxtrack.runtime.turns import TURN_S
 from relaxtrack.wire.payloads import state_payload
 from relaxtrack.wire.wording import explain_status, explain_waiting
 

@@ -4,9 +4,9 @@ import asyncio
 import contextlib
 from collections.abc import Callable, Mapping
 
+from relaxtrack.chargers.releaser import Releaser
 from relaxtrack.runtime.context import Context, PackLog
 from relaxtrack.runtime.mqtt.link import Link, LinkError
-from relaxtrack.runtime.release import Releaser
 from relaxtrack.runtime.wiring import command_sender
 from relaxtrack.storage.disable import may_be_disabled
 from relaxtrack.storage.lock import pack_lock

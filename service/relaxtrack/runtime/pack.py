@@ -15,7 +15,7 @@ from relaxtrack.runtime.driver import Driver
 from relaxtrack.runtime.gathering import DOZE_S
 from relaxtrack.runtime.inbox import Arrival, Kind
 from relaxtrack.runtime.orphans import Orphan
-from relaxtrack.runtime.turns import TURN_S
+from relaxtrack.runtime.scheduling import TURN_S
 from relaxtrack.runtime.wiring import pack_source
 from relaxtrack.storage.lock import pack_lock
 from relaxtrack.storage.pauses import open_pauses

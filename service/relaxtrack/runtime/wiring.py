@@ -3,10 +3,10 @@
 import asyncio
 from collections.abc import Callable
 
+from relaxtrack.chargers.control import Send
 from relaxtrack.errors import InputError
 from relaxtrack.estimation.gauges import check_method
 from relaxtrack.estimation.profile import Profile
-from relaxtrack.runtime.charger import Send
 from relaxtrack.runtime.config.schema import Config, PackConfig
 from relaxtrack.runtime.context import Context, PackLog
 from relaxtrack.runtime.mqtt.link import TIMEOUT_S

@@ -22,6 +22,7 @@ from pydantic import (
     model_validator,
 )
 
+from relaxtrack.chargers.control import pause_command
 from relaxtrack.control.settings import EngineSettings
 from relaxtrack.errors import InputError
 from relaxtrack.estimation.types import GaugeSettings, Method
@@ -263,13 +264,6 @@ class Config(_Section):
             return found[0]
         problem = "the config has several packs" if found else f"the config has no pack {pack_id!r}"
         raise InputError(f"{problem}: give --pack with one of {', '.join(p.id for p in self.packs[:20])}")
-
-
-def pause_command(charger: ChargerConfig | None) -> tuple[str, str] | None:
-    """The topic and payload, which tell one charger from another under any preset's or pack's name."""
-    if not (charger and (pause := charger.pause)):
-        return None
-    return charger.fill(pause.topic), charger.fill(pause.payload, lease_s=0, lease_ms=0)
 
 
 def replica_of(pack_id: str, replicas: int) -> int:

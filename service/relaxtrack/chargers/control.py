@@ -10,7 +10,6 @@ from typing import NamedTuple, Protocol
 from pydantic import ValidationError
 
 from relaxtrack.control.pause import ChargerTraits, PauseMachine, PauseRecord
-from relaxtrack.runtime.config.schema import pause_command
 from relaxtrack.storage.pauses import StoredPause, read_pause
 from relaxtrack.storage.store import Json
 from relaxtrack.wire.equipment.charger import MappedCharger
@@ -237,6 +236,13 @@ class ChargerControl:
 def _commands(config: ChargerConfig) -> tuple[object, ...]:
     messages = (message for message in (config.pause, config.resume) if message)
     return config.preset, config.prefix, config.device, *messages
+
+
+def pause_command(charger: ChargerConfig | None) -> tuple[str, str] | None:
+    """The topic and payload, which tell one charger from another under any preset's or pack's name."""
+    if not (charger and (pause := charger.pause)):
+        return None
+    return charger.fill(pause.topic), charger.fill(pause.payload, lease_s=0, lease_ms=0)
 
 
 def _checksum(config: ChargerConfig | None) -> int:

@@ -7,8 +7,8 @@ from collections.abc import Mapping
 
 from pydantic import ValidationError
 
+from relaxtrack.chargers.control import ChargerControl, Send, SteadyClock
 from relaxtrack.control.pause import ECHO_S, Feedback
-from relaxtrack.runtime.charger import ChargerControl, Send, SteadyClock
 from relaxtrack.storage.pauses import read_pause
 from relaxtrack.storage.store import Json
 from relaxtrack.wire.equipment import build_source
