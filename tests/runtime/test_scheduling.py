@@ -2,20 +2,20 @@ import asyncio
 import itertools
 from types import SimpleNamespace
 
-from relaxtrack.runtime import turns
+from relaxtrack.runtime import scheduling
 
 
 def test_a_ready_fleet_runs_in_order_with_the_loop_getting_a_pass_between(monkeypatch):
     clock, order = SimpleNamespace(now_s=0.0), []
-    monkeypatch.setattr(turns, "time", SimpleNamespace(perf_counter=lambda: clock.now_s))
+    monkeypatch.setattr(scheduling, "time", SimpleNamespace(perf_counter=lambda: clock.now_s))
 
     async def pack(gate, number):
         await gate.take()
-        clock.now_s += 3 * turns.TURN_S
+        clock.now_s += 3 * scheduling.TURN_S
         order.append(number)
 
     async def main():
-        gate = turns.Turns()
+        gate = scheduling.Turns()
         tasks = [asyncio.create_task(pack(gate, number)) for number in range(20)]
         by_pass = []
         while not all(task.done() for task in tasks):
@@ -32,18 +32,18 @@ def test_a_ready_fleet_runs_in_order_with_the_loop_getting_a_pass_between(monkey
 
 def test_packs_get_their_turns_though_other_work_makes_every_pass_long(monkeypatch):
     clock = SimpleNamespace(now_s=0.0)
-    monkeypatch.setattr(turns, "time", SimpleNamespace(perf_counter=lambda: clock.now_s))
+    monkeypatch.setattr(scheduling, "time", SimpleNamespace(perf_counter=lambda: clock.now_s))
 
     async def pack(gate):
         await gate.take()
-        clock.now_s += 3 * turns.TURN_S
+        clock.now_s += 3 * scheduling.TURN_S
 
     async def main():
-        gate = turns.Turns()
+        gate = scheduling.Turns()
         tasks = [asyncio.create_task(pack(gate)) for _ in range(5)]
         for _ in range(12):
             await asyncio.sleep(0)
-            clock.now_s += 3 * turns.TURN_S
+            clock.now_s += 3 * scheduling.TURN_S
         return [task.done() for task in tasks]
 
     assert asyncio.run(main()) == [True] * 5
