@@ -15,7 +15,7 @@ from relaxtrack.lab.simulation.plant import Plant, PlantCell
 from relaxtrack.lab.simulation.rig import Rig, record
 from relaxtrack.storage.lock import pack_lock
 from relaxtrack.storage.profiles import load_profile
-from relaxtrack.storage.store import Changes, PackStore, Series, read_history
+from relaxtrack.storage.store import Changes, NewEstimate, PackStore, Series, read_history
 
 SOH = [0.97, 0.84, 0.92]
 DAY_S = 86400
@@ -66,7 +66,7 @@ def restored():
 
 
 def trend_days():
-    made_s = [estimate["stored_s"] for estimate in read_history("state", "shed").estimates]
+    made_s = [estimate["date_s"] for estimate in read_history("state", "shed").estimates]
     assert made_s == sorted(set(made_s))
     return sorted({int(second - START_S) // DAY_S for second in made_s})
 
@@ -122,6 +122,34 @@ def test_a_log_without_dates_needs_one_to_follow_another(days, capsys):
     assert "--start" in capsys.readouterr().err
     assert main(["import", "log.csv", "--start", "2023-11-17T22:13:20+00:00"]) == 0
     assert trend_days() == [0, 3, 4]
+
+
+def test_a_log_without_dates_is_taken_to_end_now_and_live_readings_follow_it(days, capsys):
+    began_s = time.time()
+    assert main(["import", days(0, 2, start_s=0)]) == 0
+    assert "taken to end now. If it is older, delete" in capsys.readouterr().out
+    imported = read_history("state", "shed")
+    assert began_s <= imported.read_s <= time.time()
+    dates_s = [estimate["date_s"] for estimate in imported.estimates]
+    assert 2 * DAY_S < imported.read_s - dates_s[0] < 2.1 * DAY_S
+    for sent_s in (40.0, time.time()):
+        store().write(
+            Changes(estimates=[NewEstimate(str(sent_s), {"time_s": sent_s, "cells": {"status": []}})])
+        )
+        *old, new = [estimate["date_s"] for estimate in read_history("state", "shed").estimates]
+        assert old[: len(dates_s)] == pytest.approx(dates_s, abs=60)
+        assert began_s <= new <= time.time()
+
+
+@pytest.mark.parametrize(("flags", "hours"), [([], -9), (["--utc"], 0)])
+def test_times_with_no_zone_are_local_unless_said_to_be_utc(days, capsys, monkeypatch, flags, hours):
+    with monkeypatch.context() as tokyo:
+        tokyo.setenv("TZ", "JST-9")
+        time.tzset()
+        code = main(["import", days(0, start_s=0, rows=5), "--start", "2023-11-14 22:13:20", *flags])
+    time.tzset()
+    assert (code, "this computer's (JST)" in capsys.readouterr().out) == (0, not flags)
+    assert restored().sender_s == START_S + 3600 * hours + 120
 
 
 @pytest.mark.parametrize(

@@ -109,6 +109,19 @@ def test_only_the_latest_rest_is_kept_and_its_estimate_says_when_it_was_stored(s
     assert (history.state, history.profile, history.capacity_ah, history.cells) == (None, "cell", 5.0, 2)
 
 
+def test_a_rest_too_short_to_fit_does_not_replace_one_that_was_fitted(shed, tmp_path):
+    fitted, short = {"fitted_v": [[3.9, None]] * 4}, {"fitted_v": [[3.9, 3.9]] * 3}
+    shed.write(Changes(estimates=[estimate(n, rest=rest) for n, rest in enumerate([fitted, fitted, short])]))
+    assert [row.get("rest") for row in read_history(tmp_path, "shed").estimates] == [None, fitted, None]
+
+
+def test_saving_a_state_again_makes_it_no_newer(shed, tmp_path):
+    shed.write(Changes(snapshot={}, state={"time_s": 500}, read_s=1.7e9))
+    for time_s in (500, None, None):  # a restart has no time until its first reading
+        shed.write(Changes(snapshot={}, state={"time_s": time_s}))
+        assert read_history(tmp_path, "shed").read_s == 1.7e9
+
+
 @pytest.mark.parametrize("disaster", ["none", "deleted", "junk", "salvaged", "another series"])
 def test_disable_survives_whatever_befalls_the_store(shed, tmp_path, disaster):
     assert shed.is_enabled()

@@ -1,4 +1,4 @@
-"""What version 1 wrote must go on opening. Never regenerate these fixtures: add new ones beside them."""
+"""What a release wrote must go on opening. Never regenerate these fixtures: add new ones beside them."""
 
 import contextlib
 import gzip
@@ -14,6 +14,7 @@ from relaxtrack.control.settings import EngineSettings
 from relaxtrack.estimation.profile import Profile
 from relaxtrack.estimation.types import GaugeSettings
 from relaxtrack.logs.readers import read_log
+from relaxtrack.storage.pauses import read_pause
 from relaxtrack.storage.profiles import load_profile
 from relaxtrack.storage.store import Changes, NewEstimate, PackStore, Series, read_history
 
@@ -21,6 +22,10 @@ FIXTURES = Path(__file__).parents[1] / "fixtures"
 # What the first release's service left after a change from single to fused, and a disable in a pause.
 SERVICE = FIXTURES / "service-v1"
 EXPECTED = json.loads((SERVICE / "expected.json").read_text())
+# What a service with store 3 left when it was killed in a latching pause. It had run for three days on four
+# simulated cells, of which cell 2 is weak and cell 4 has a bad joint.
+SERVICE_3 = FIXTURES / "service-v3"
+EXPECTED_3 = json.loads((SERVICE_3 / "expected.json").read_text())
 
 
 def released_store(folder, method="fused"):
@@ -106,6 +111,34 @@ def test_a_pack_that_it_had_not_disabled_stays_enabled(tmp_path, script):
     change(store, script.replace("{}", '{"enabled":true}') + "; DELETE FROM unfit_snapshots")
     store.write(Changes())
     assert store.is_enabled()
+
+
+def version_3_store(folder):
+    profile = load_profile("nmc811", 100)
+    store = PackStore(folder, "shed", Series(4, profile.fingerprint, 100), profile.name)
+    folder.mkdir(exist_ok=True)
+    store.path.write_bytes(gzip.decompress((SERVICE_3 / "shed.sqlite3.gz").read_bytes()))
+    return store, profile
+
+
+@pytest.mark.parametrize("fate", ["as it is", "migrated", "salvaged"])
+def test_a_version_3_store_opens_whole(tmp_path, fate):
+    store, profile = version_3_store(tmp_path)
+    if fate == "migrated":
+        store.write(Changes())
+    elif fate == "salvaged":
+        store.salvage()
+    stored, history = store.load(), read_history(tmp_path, "shed")
+    assert [[row["date_s"], row["cells"]["soh"][1]] for row in history.estimates] == EXPECTED_3["history"]
+    assert [row["time_s"] for row in history.estimates if "rest" in row] == EXPECTED_3["rest_s"]
+    assert (list(stored.pauses), stored.replaced, history.loss) == (EXPECTED_3["pauses"], None, None)
+    assert read_pause(*stored.pauses.popitem()).charger["resume"]["payload"] == "ON"
+    engine = Engine(profile, 4)
+    engine.restore(stored.snapshot)
+    belief = engine.state().belief
+    assert belief.soh == pytest.approx(EXPECTED_3["soh"], abs=1e-6)
+    assert belief.resistance_ohm == pytest.approx(EXPECTED_3["resistance_ohm"], abs=1e-9)
+    assert [[each.kind, list(each.cells)] for each in belief.findings] == EXPECTED_3["findings"]
 
 
 def test_what_the_first_release_recorded_reads_whole():

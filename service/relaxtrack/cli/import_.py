@@ -27,6 +27,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="DATE",
         help="of the first row, as '2025-03-31 14:05', if the log has none",
     )
+    parser.add_argument("--utc", action="store_true", help="times with no zone are UTC, not this computer's")
     parser.add_argument(
         "--replace",
         action="store_true",
@@ -43,6 +44,8 @@ def run(args: argparse.Namespace) -> int:
         log = open_log(args.log, args)
         if args.start:
             log = replace(log, time_s=log.time_s - log.time_s[0], origin=args.start)
+        if args.utc and log.origin and not log.origin.tzinfo:
+            log = replace(log, origin=log.origin.replace(tzinfo=dt.UTC))
         with progress_bar("Importing") as progress:
             outcome = importer.run(log, replace_state=args.replace, progress=progress)
     console = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)

@@ -19,16 +19,15 @@ from relaxtrack.control.events import PackState
 from relaxtrack.control.faults import FAULTS, Effect
 from relaxtrack.errors import InputError, RunError
 from relaxtrack.estimation.profile import Profile
-from relaxtrack.estimation.types import Estimate
 from relaxtrack.logs.analyze import Analysis, run_engine
 from relaxtrack.logs.capacity import judge_capacity
 from relaxtrack.logs.log import Log, typical_cell_v
 from relaxtrack.runtime.config.schema import PackConfig
-from relaxtrack.screening.clock import UNIX_S
 from relaxtrack.screening.expectation import expect
 from relaxtrack.storage.imports import Coverage, keep_copy, read_coverage, write_import
 from relaxtrack.storage.lock import pack_lock
 from relaxtrack.storage.store import Changes, DamagedError, NewEstimate, PackStore, Series, StoreError
+from relaxtrack.storage.timeline import date_readings, is_date
 from relaxtrack.wire.payloads import estimate_payload, rest_payload, state_payload
 from relaxtrack.wire.wording import explain_fault
 
@@ -70,13 +69,27 @@ class Importer:
     def run(self, log: Log, *, replace_state: bool = False, progress: Progress = lambda _: None) -> Outcome:
         """Writes once, at the end, or not at all."""
         try:
-            return self._run(_on_unix_time(log), replace_state, progress)
+            outcome = self._run(_on_unix_time(log), replace_state, progress)
         except DamagedError as error:
             raise RunError(
                 f"{self._store.path} is damaged ({error}): start the service once, which saves what it can"
             ) from error
         except StoreError as error:
             raise RunError(f"cannot use {self._store.path}, so nothing was imported: {error}") from error
+        if not (outcome.state or outcome.copy):
+            return outcome
+        return replace(outcome, advice=(*self._assumed(log, outcome.copy), *outcome.advice))
+
+    def _assumed(self, log: Log, copy: Path | None) -> list[str]:
+        undo = f"{'put the copy back' if copy else f'delete {self._store.path}'} and import it again"
+        if log.origin is None and not _is_dated(log):
+            return [f"The log has no dates, so it is taken to end now. If it is older, {undo} with --start."]
+        if log.origin and not log.origin.tzinfo and (local := log.origin.astimezone()).utcoffset():
+            return [
+                f"The times have no zone, so they are taken as this computer's ({local.tzname()}). "
+                f"If they are UTC, {undo} with --utc."
+            ]
+        return []
 
     def _run(self, log: Log, replace_state: bool, progress: Progress) -> Outcome:
         advice = self._check_fit(log)
@@ -97,7 +110,8 @@ class Importer:
             engine.restore(stored.snapshot)
         except ValueError as error:
             raise InputError(f"the stored state cannot be continued ({error}); {REPLACE}") from error
-        until_s = engine.sender_s if _is_date(engine.sender_s) else coverage.saved_s or math.inf
+        shows_the_date = is_date(engine.sender_s) and engine.sender_s < time.time() + DAY_S
+        until_s = engine.sender_s if shows_the_date else coverage.read_s or math.inf
         dated = _is_dated(log)
         if not _known_cells(engine.state()) and not (dated and log.time_s[0] > until_s):
             fresh, analysis = self._feed(self._new_engine(), log, progress)
@@ -151,13 +165,12 @@ class Importer:
     def _start_afresh(
         self, log: Log, engine: Engine, analysis: Analysis, coverage: Coverage, advice: tuple[str, ...]
     ) -> Outcome:
-        if coverage.saved_s is not None and not _known_cells(analysis.state):
+        if coverage.read_s is not None and not _known_cells(analysis.state):
             why = analysis.why_no_estimate or ""
             raise InputError(f"the log gives no cell's health, so the stored state was not replaced. {why}")
-        earlier, later = _before(analysis.estimates, coverage), list(analysis.estimates)
-        if _is_dated(log) and coverage.last_estimate_s is not None:
-            later = [each for each in later if each.time_s > coverage.last_estimate_s + SAME_CHARGE_S]
-        copy = self._write(_digest(log) + WHOLE, earlier, later, engine, coverage)
+        made = _to_store(analysis)
+        earlier, later = _before(made, coverage), _after(made, coverage, SAME_CHARGE_S)
+        copy = self._write(_digest(log) + WHOLE, earlier, later, engine)
         summary = f"Imported {_extent(log)}, with {len(earlier) + len(later):,} estimate(s)."
         if analysis.why_no_estimate:
             advice = (*advice, f"No estimate yet. {analysis.why_no_estimate}")
@@ -175,11 +188,11 @@ class Importer:
         older = log.take(log.time_s < min(coverage.first_estimate_s or until_s, until_s))
         newer, known = log.take(log.time_s > until_s), _known_cells(engine.state())
         share = older.rows / max(older.rows + newer.rows, 1)
-        earlier: list[Estimate] = []
-        later: Sequence[Estimate] = ()
+        earlier: list[NewEstimate] = []
+        later: list[NewEstimate] = []
         if older.rows and coverage.first_estimate_s is not None:
             _, analysis = self._feed(self._new_engine(), older, lambda done: progress(share * done))
-            earlier = _before(analysis.estimates, coverage)
+            earlier = _before(_to_store(analysis), coverage)
         if newer.rows:
             _, analysis = self._feed(engine, newer, lambda done: progress(share + (1 - share) * done))
             if _known_cells(analysis.state) < known / 2:
@@ -187,7 +200,7 @@ class Importer:
                     "the log contradicts what is stored, so nothing was imported: is it this pack's? "
                     f"If its cells were changed, {REPLACE}"
                 )
-            later = analysis.estimates
+            later = _after(_to_store(analysis), coverage, 0.0)
         said = []
         if newer.rows:
             said.append(f"Imported {_extent(newer)} after the stored state, with {len(later):,} estimate(s).")
@@ -200,23 +213,21 @@ class Importer:
             advice = (*advice, f"{old}; {REPLACE}.")
         if not said:
             return Outcome("The log has nothing to add, so nothing was changed.", advice=advice)
-        copy = self._write(_digest(log), earlier, later, engine if newer.rows else None, coverage)
+        copy = self._write(_digest(log), earlier, later, engine if newer.rows else None)
         return Outcome(" ".join(said), engine.state() if newer.rows else None, copy, advice)
 
     def _write(
-        self,
-        digest: str,
-        earlier: Sequence[Estimate],
-        later: Sequence[Estimate],
-        engine: Engine | None,
-        coverage: Coverage,
+        self, digest: str, earlier: Sequence[NewEstimate], later: Sequence[NewEstimate], engine: Engine | None
     ) -> Path | None:
-        changes = Changes(estimates=list(map(_to_store, later)))
+        changes = Changes(estimates=later)
         if engine:
-            changes = replace(changes, snapshot=engine.snapshot(), state=state_payload(engine.state()))
-        held = coverage.saved_s is not None or coverage.first_estimate_s is not None
-        copy = keep_copy(self._store) if held else None
-        write_import(self._store, digest, list(map(_to_store, earlier)), changes)
+            state, read_s = (
+                state_payload(engine.state()),
+                engine.sender_s if is_date(engine.sender_s) else None,
+            )
+            changes = replace(changes, snapshot=engine.snapshot(), state=state, read_s=read_s)
+        copy = keep_copy(self._store) if self._store.path.exists() else None
+        write_import(self._store, digest, earlier, changes)
         return copy
 
 
@@ -227,12 +238,8 @@ def _on_unix_time(log: Log) -> Log:
     )
 
 
-def _is_date(time_s: float) -> bool:
-    return UNIX_S[0] < time_s < UNIX_S[1]
-
-
 def _is_dated(log: Log) -> bool:
-    return _is_date(float(np.median(log.time_s)))
+    return bool(is_date(np.median(log.time_s)))
 
 
 def _digest(log: Log) -> str:
@@ -248,20 +255,30 @@ def _known_cells(state: PackState) -> int:
     return int(np.isfinite([belief.soh, belief.soh_vs_pack]).any(axis=0).sum())
 
 
-def _before(estimates: Sequence[Estimate], coverage: Coverage) -> list[Estimate]:
-    first_s = coverage.first_estimate_s or 0.0
-    return [each for each in estimates if _is_date(each.time_s) and each.time_s < first_s - SAME_CHARGE_S]
+def _to_store(analysis: Analysis) -> list[NewEstimate]:
+    """Dated by the log's own clock. If that shows no date, the log is taken to end now."""
+    sent_s = np.array([*(each.time_s for each in analysis.estimates), analysis.state.time_s])
+    dates_s = date_readings(sent_s, np.full(len(sent_s), np.nan), time.time()).tolist()
+    made = []
+    for estimate, date_s in zip(analysis.estimates, dates_s, strict=False):
+        rest = rest_payload(estimate.rest) if estimate.rest else None
+        made.append(NewEstimate(secrets.token_hex(8), estimate_payload(estimate), rest, date_s))
+    return made
 
 
-def _to_store(estimate: Estimate) -> NewEstimate:
-    rest = rest_payload(estimate.rest) if estimate.rest else None
-    made_s = estimate.time_s if _is_date(estimate.time_s) else None
-    return NewEstimate(secrets.token_hex(8), estimate_payload(estimate), rest, made_s)
+def _before(made: Sequence[NewEstimate], coverage: Coverage) -> list[NewEstimate]:
+    first_s = coverage.first_estimate_s or -math.inf
+    return [each for each in made if (each.made_s or 0.0) < first_s - SAME_CHARGE_S]
+
+
+def _after(made: Sequence[NewEstimate], coverage: Coverage, margin_s: float) -> list[NewEstimate]:
+    last_s = coverage.last_estimate_s or -math.inf
+    return [each for each in made if (each.made_s or 0.0) > last_s + margin_s]
 
 
 def _extent(log: Log) -> str:
     if not _is_dated(log):
         return f"{log.rows:,} row(s)"
-    dated_s = log.time_s[(log.time_s > UNIX_S[0]) & (log.time_s < UNIX_S[1])]
+    dated_s = log.time_s[is_date(log.time_s)]
     first, last = (time.strftime("%Y-%m-%d %H:%M", time.localtime(dated_s[row])) for row in (0, -1))
     return f"{log.rows:,} row(s) from {first} to {last}"

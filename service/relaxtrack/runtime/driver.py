@@ -212,7 +212,7 @@ class Driver:
             return self._engine.snapshot(), state_payload(self._engine.state()), payloads
 
         snapshot, state, payloads = await self._in_thread(take, urgent=True)
-        self.store.note_snapshot(snapshot, state)
+        self.store.note_snapshot(snapshot, state, self._context.steady() - self.last_frame_s)
         for payload, rest in payloads:
             self.store.note_estimate(payload, rest, publish=self.speaks)
         self._saved_s, self._saved_phase = self._context.steady(), self.state.phase

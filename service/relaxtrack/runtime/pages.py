@@ -11,10 +11,10 @@ from relaxtrack.estimation.types import Evidence
 from relaxtrack.runtime.context import Context
 from relaxtrack.runtime.http import Reply, Route
 from relaxtrack.runtime.pack import Pack
-from relaxtrack.storage.store import Json, read_history
+from relaxtrack.storage.store import Clocks, Json, read_history
 from relaxtrack.views.page import render
 from relaxtrack.views.page.charts import Chart
-from relaxtrack.views.page.record import Record
+from relaxtrack.views.page.record import Record, age_s
 from relaxtrack.wire.payloads import encode, state_payload
 from relaxtrack.wire.wording import explain_waiting
 
@@ -27,13 +27,22 @@ HISTORY_VALUES = 20_000  # estimates times cells, read for the trend
 CACHED = 8
 
 
+@dataclass(frozen=True, slots=True)
+class _Stored:
+    """What the store adds to a page. Times are on the steady clock, so ages grow between drawings."""
+
+    past: render.Past = field(default_factory=render.Past)
+    estimated_s: float | None = None
+    read_s: float | None = None
+
+
 @dataclass(slots=True)
 class _Pictures:
     """A pack's costly parts, and what they were drawn for."""
 
     subject: object = None
     drawn_s: float = -float("inf")
-    past: render.Past = field(default_factory=render.Past)
+    stored: _Stored = field(default_factory=_Stored)
     proofs: dict[tuple[str, tuple[int, ...]], Chart] = field(default_factory=dict)
 
 
@@ -107,10 +116,15 @@ class Pages:
             live = render.Live(
                 notices=self._notices() + [explain_waiting("not_owner")] * (not pack.has_store),
                 several=len(self._packs) > 1,
-                reading_age_s=now_s - driver.last_frame_s if driver.frames else None,
                 phases=[(now_s - began_s, phase) for began_s, phase in reversed(driver.narrator.phases)],
             )
-            return render.render_pack(_record(pack), pictures.past, pictures.proofs, live)
+            record, stored = _record(pack), pictures.stored
+            read_s = stored.read_s if record.state["time_s"] is None else driver.last_frame_s
+            if stored.estimated_s is not None:
+                record = replace(record, age_s=now_s - stored.estimated_s)
+            if read_s is not None:
+                record = replace(record, reading_age_s=now_s - read_s)
+            return render.render_pack(record, stored.past, pictures.proofs, live)
 
         return await self._made(page, HTML)
 
@@ -121,8 +135,8 @@ class Pages:
             del self._pictures[next(iter(self._pictures))]
         findings = [(finding.kind, finding.cells) for finding in state.belief.findings]
         subject = (findings, state.summary.weakest_cell, pack.driver.estimates_kept)
-        age_s = time.monotonic() - pictures.drawn_s
-        if age_s < (PICTURES_FRESH_S if subject == pictures.subject else PICTURES_AT_MOST_EVERY_S):
+        since_s = time.monotonic() - pictures.drawn_s
+        if since_s < (PICTURES_FRESH_S if subject == pictures.subject else PICTURES_AT_MOST_EVERY_S):
             return pictures
         evidence, complete = None, True
         if findings:
@@ -131,23 +145,34 @@ class Pages:
             except TimeoutError:  # the pack is busy, as in a pause: the old pictures stand meanwhile
                 complete = False
         loop = asyncio.get_running_loop()
-        pictures.past, proofs = await loop.run_in_executor(self._painter, self._draw, pack, evidence)
+        pictures.stored, proofs = await loop.run_in_executor(self._painter, self._draw, pack, evidence)
         pictures.proofs = proofs if complete else pictures.proofs
         pictures.subject, pictures.drawn_s = subject if complete else None, time.monotonic()
         return pictures
 
     def _draw(
         self, pack: Pack, evidence: Evidence | None
-    ) -> tuple[render.Past, dict[tuple[str, tuple[int, ...]], Chart]]:
+    ) -> tuple[_Stored, dict[tuple[str, tuple[int, ...]], Chart]]:
         record = replace(_record(pack), evidence=evidence)
         most = min(400, max(4, HISTORY_VALUES // record.cells))
+        steady_s, now_s, latest = self._context.steady(), time.time(), None
+        silent_s = steady_s - pack.driver.last_frame_s
+        if record.state["time_s"] is not None:
+            latest = Clocks(record.state["time_s"], now_s - silent_s)
         try:
-            history = read_history(self._context.config.state_dir, record.name, most)
+            history = read_history(self._context.config.state_dir, record.name, most, latest)
         except InputError:  # nothing is stored yet, or the store's trouble is in the log already
             history = None
-        if history and history.cells == record.cells:
-            record = replace(record, estimates=history.estimates)
-        return render.draw_past(record), render.draw_proofs(record)
+        if not history or history.cells != record.cells:
+            return _Stored(), render.draw_proofs(record)
+        if latest and history.read_s is not None:  # which holds even if this computer's clock is wrong
+            now_s = history.read_s + silent_s
+        dates_s = (history.estimates[-1]["date_s"] if history.estimates else None, history.read_s)
+        estimated_s, read_s = (
+            None if (age := age_s(each, now_s)) is None else steady_s - age for each in dates_s
+        )
+        record = replace(record, estimates=history.estimates, read_s=history.read_s)
+        return _Stored(render.draw_past(record), estimated_s, read_s), render.draw_proofs(record)
 
 
 def _payload(pack: Pack) -> Json:
@@ -156,6 +181,4 @@ def _payload(pack: Pack) -> Json:
 
 def _record(pack: Pack) -> Record:
     state, profile = _payload(pack), pack.profile
-    return Record(
-        pack.config.id, "live", profile.name, profile.capacity_ah, state, age_s=state["estimate_age_s"]
-    )
+    return Record(pack.config.id, "live", profile.name, profile.capacity_ah, state)

@@ -30,6 +30,7 @@ class StoreWriter:
         self._enabled: bool | None = None  # likewise
         self._estimates: deque[NewEstimate] = deque(maxlen=OUTBOX_ESTIMATES)
         self._keep_old_snapshot = False
+        self._read_s: float | None = None
         self._damage: DamagedError | None = None  # until the file has been salvaged
         self._next: asyncio.Task[bool] | None = None
         self._writes: set[asyncio.Task[bool]] = set()
@@ -67,7 +68,9 @@ class StoreWriter:
             self._log.warning("the %s has changed: the earlier history is kept apart in the store", what)
         return stored
 
-    def note_snapshot(self, snapshot: Json, state: Json) -> None:
+    def note_snapshot(self, snapshot: Json, state: Json, reading_age_s: float = 0.0) -> None:
+        """Before the estimates that go with it. All are as old as the last reading, whenever written."""
+        self._read_s = time.time() - reading_age_s
         self._snapshot, self.needs_snapshot = None if self.unread else (snapshot, state), False
 
     def note_unfit_snapshot(self) -> None:
@@ -79,7 +82,7 @@ class StoreWriter:
 
     def note_estimate(self, payload: Json, rest: Json | None, *, publish: bool) -> None:
         key = secrets.token_hex(8)
-        self._estimates.append(NewEstimate(key, payload, rest))
+        self._estimates.append(NewEstimate(key, payload, rest, self._read_s))
         if publish:
             self.outbox[key] = payload
         if len(self.outbox) > OUTBOX_ESTIMATES:
@@ -118,7 +121,9 @@ class StoreWriter:
     async def _commit(self) -> None:
         noted, estimates, keep_old = self._snapshot, tuple(self._estimates), self._keep_old_snapshot
         snapshot, state = noted or (None, None)
-        changes = Changes(dict(self.pauses), tuple(self.outbox), estimates, snapshot, state, keep_old)
+        changes = Changes(
+            dict(self.pauses), tuple(self.outbox), estimates, snapshot, state, keep_old, self._read_s
+        )
         if not self._damage:
             try:
                 await self._off_loop(lambda: self.file.write(changes))

@@ -6,36 +6,37 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from relaxtrack.screening.clock import UNIX_S
 from relaxtrack.storage import rows
 from relaxtrack.storage.database import reading, save_copy, writing
-from relaxtrack.storage.store import OLDER_ESTIMATES, Changes, NewEstimate, PackStore, insert_estimate
+from relaxtrack.storage.store import (
+    OLDER_ESTIMATES,
+    Changes,
+    NewEstimate,
+    PackStore,
+    insert_estimate,
+    read_dates,
+)
 
 
 @dataclass(frozen=True, slots=True)
 class Coverage:
-    """Times are Unix seconds, or None where there is nothing."""
+    """Times are dates on the pack's timeline, or None where there is nothing."""
 
     digests: frozenset[str]  # of the logs imported so far
     first_estimate_s: float | None
     last_estimate_s: float | None
-    saved_s: float | None  # the method's latest snapshot
+    read_s: float | None  # the last reading in the method's state, or when one with none was saved
 
 
 def read_coverage(store: PackStore) -> Coverage:
     with reading(store.path) as db:
         keys = store.keys(db)
         digests = db.execute("SELECT digest FROM imports WHERE series = :series AND method = :method", keys)
-        first_s, last_s = db.execute(
-            f"""SELECT min(made_s), max(made_s) FROM (
-                SELECT iif(sent_s BETWEEN {UNIX_S[0]} AND {UNIX_S[1]}, sent_s, stored_s) AS made_s
-                FROM (SELECT sent_s, stored_s
-                    FROM estimates WHERE series = :series))""",
-            keys,
-        ).fetchone()
+        dates_s, read_s = read_dates(db, keys)
+        first_s, last_s = min(dates_s.values(), default=None), max(dates_s.values(), default=None)
         query = "SELECT max(saved_s) FROM snapshots WHERE series = :series AND method = :method"
         (saved_s,) = db.execute(query, keys).fetchone()
-        return Coverage(frozenset(digest for (digest,) in digests), first_s, last_s, saved_s)
+        return Coverage(frozenset(digest for (digest,) in digests), first_s, last_s, read_s or saved_s)
 
 
 def keep_copy(store: PackStore) -> Path:

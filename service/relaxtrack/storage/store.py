@@ -11,7 +11,10 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from relaxtrack.errors import InputError
+from relaxtrack.estimation.types import from_json
 from relaxtrack.storage import rows
 from relaxtrack.storage.database import DamagedError as DamagedError
 from relaxtrack.storage.database import (
@@ -28,6 +31,7 @@ from relaxtrack.storage.disable import set_disabled
 from relaxtrack.storage.files import SUFFIX
 from relaxtrack.storage.schema import Json as Json
 from relaxtrack.storage.schema import decode, encode, pack_snapshot, unpack_snapshot
+from relaxtrack.storage.timeline import date_readings
 from relaxtrack.wire.topics import check_name
 
 logger = logging.getLogger(__name__)
@@ -35,6 +39,7 @@ logger = logging.getLogger(__name__)
 RECENT_ESTIMATES = 200  # all of these are kept
 OLDER_ESTIMATES = 800  # at most this many more, spread evenly over the pack's life
 GENERATIONS = 2  # of a method's snapshot: if the latest is damaged, the one before stands in
+FITTED_READINGS = 4  # a rest's fit has three unknowns
 TRANSACTION_BYTES = 40_000  # of whole pages and their journal, beyond the rows themselves
 
 _OF_METHOD = "series = :series AND method = :method"
@@ -48,11 +53,18 @@ class Series(NamedTuple):
     capacity_ah: float
 
 
+class Clocks(NamedTuple):
+    """The two times of one reading."""
+
+    sent_s: float | None
+    local_s: float
+
+
 class NewEstimate(NamedTuple):
     key: str
     payload: Json
     rest: Json | None = None
-    made_s: float | None = None  # Unix time, if not now
+    made_s: float | None = None  # this computer's time at its reading, if that is not now
 
 
 @dataclass(slots=True)
@@ -75,15 +87,19 @@ class Changes:
     snapshot: Json | None = None
     state: Json | None = None  # goes with the snapshot
     keep_old_snapshot: bool = False  # for good, out of the way of later ones
+    read_s: float | None = None  # this computer's time at the state's last reading, if that is not now
 
 
 @dataclass(frozen=True, slots=True)
 class History:
-    estimates: list[Json]  # payloads with "stored_s", oldest first; the last to have had a rest has "rest"
+    """Dates are those of the pack's timeline."""
+
+    estimates: list[Json]  # payloads with "stored_s" and "date_s", oldest first; one may have "rest"
     state: Json | None
     profile: str
     capacity_ah: float
     cells: int
+    read_s: float | None = None  # the date of the last reading
     loss: str | None = None  # if the store is damaged
 
 
@@ -144,7 +160,7 @@ class PackStore:
                 rows.insert(db, "unfit_snapshots", row)
             db.execute(f"DELETE {old}", keys)
         if changes.snapshot is not None:
-            self._add_snapshot(db, keys, changes.snapshot, changes.state)
+            self._add_snapshot(db, keys, changes.snapshot, changes)
         for estimate in changes.estimates:
             _append(db, keys["series"], estimate)
 
@@ -167,11 +183,13 @@ class PackStore:
         query = "SELECT max(id) FROM series WHERE cells = ? AND fingerprint = ? AND capacity_ah = ?"
         return {"series": db.execute(query, self.series).fetchone()[0], "method": self._method}
 
-    def _add_snapshot(self, db: sqlite3.Connection, keys: Json, snapshot: Json, state: Json | None) -> None:
-        packed = pack_snapshot(encode(snapshot))
-        row = (keys["series"], self._method, time.time(), state and encode(state), packed)
-        sent_s = state.get("time_s") if state else None
-        rows.insert(db, "snapshots", (_next(db, "generation", "snapshots"), *row, sent_s))
+    def _add_snapshot(self, db: sqlite3.Connection, keys: Json, snapshot: Json, changes: Changes) -> None:
+        packed, state = pack_snapshot(encode(snapshot)), changes.state
+        clocks = Clocks(state.get("time_s") if state else None, changes.read_s or time.time())
+        if (before := _last_reading(db, _OF_METHOD, keys)) and clocks.sent_s in (None, before.sent_s):
+            clocks = before  # saving a state again makes it no newer
+        row = (keys["series"], self._method, clocks.local_s, state and encode(state), packed, clocks.sent_s)
+        rows.insert(db, "snapshots", (_next(db, "generation", "snapshots"), *row))
         latest = f"SELECT generation FROM snapshots WHERE {_OF_METHOD} ORDER BY 1 DESC LIMIT {GENERATIONS}"
         db.execute("PRAGMA secure_delete = OFF")  # zeroing so many pages would double the card's wear
         db.execute(f"DELETE FROM snapshots WHERE {_OF_METHOD} AND generation NOT IN ({latest})", keys)
@@ -184,6 +202,30 @@ _CURRENT = "SELECT {} FROM current JOIN series ON series.id = current.series"
 
 def _next(db: sqlite3.Connection, column: str, table: str) -> int:
     return int(db.execute(f"SELECT coalesce(max({column}), 0) + 1 FROM {table}").fetchone()[0])
+
+
+def _last_reading(db: sqlite3.Connection, where: str, keys: Json) -> Clocks | None:
+    query = f"SELECT sent_s, saved_s FROM snapshots WHERE {where} ORDER BY generation DESC"
+    return Clocks(*row) if (row := db.execute(query, keys).fetchone()) else None
+
+
+def read_dates(
+    db: sqlite3.Connection, keys: Json, latest: Clocks | None = None
+) -> tuple[dict[int, float], float | None]:
+    """Of a series' estimates by number, and of its last reading: `latest`, or else the stored one."""
+    query = "SELECT number, sent_s, stored_s FROM estimates WHERE series = :series ORDER BY number"
+    clocks = {number: Clocks(*times) for number, *times in db.execute(query, keys)}
+    latest = latest or _last_reading(db, _OF_METHOD if "method" in keys else "series = :series", keys)
+    last = [latest] if latest and (clocks or latest.sent_s is not None) else []
+    sent_s, local_s = from_json([*clocks.values(), *last]).reshape(-1, 2).T
+    dates_s = date_readings(sent_s, local_s, time.time()).tolist()
+    return dict(zip(clocks, dates_s, strict=False)), dates_s[-1] if last else None
+
+
+def is_fitted(rest: Json | None) -> bool:
+    """A slow log's rests have too few readings to be fitted, and show nothing."""
+    fitted_v = from_json((rest or {}).get("fitted_v", []))
+    return bool(np.any(np.isfinite(fitted_v).sum(axis=0) >= FITTED_READINGS))
 
 
 def _replace_pauses(db: sqlite3.Connection, pauses: Mapping[str, Json]) -> None:
@@ -205,7 +247,9 @@ def _append(db: sqlite3.Connection, series: int, estimate: NewEstimate) -> None:
     number = _next(db, "number", f"estimates WHERE series = {series}")
     insert_estimate(db, series, number, estimate)
     if estimate.rest is not None:
-        rows.insert(db, "rests", (series, estimate.key, encode(estimate.rest)), "REPLACE")
+        kept = db.execute("SELECT curve FROM rests WHERE series = ?", (series,)).fetchone()
+        if is_fitted(estimate.rest) or not (kept and is_fitted(decode(kept[0]))):
+            rows.insert(db, "rests", (series, estimate.key, encode(estimate.rest)), "REPLACE")
     if (older := number - RECENT_ESTIMATES) > OLDER_ESTIMATES:
         stride = 2 ** math.ceil(math.log2(older / OLDER_ESTIMATES))
         db.execute(
@@ -247,16 +291,19 @@ def write_pauses(state_dir: str | Path, pack_id: str, pauses: Mapping[str, Json]
         _replace_pauses(db, pauses)
 
 
-def read_history(state_dir: str | Path, pack_id: str, most: int | None = None) -> History:
+def read_history(
+    state_dir: str | Path, pack_id: str, most: int | None = None, latest: Clocks | None = None
+) -> History:
     """What is stored under the pack's latest cell count and profile. Safe beside a running service.
 
     With `most`, about that many estimates, evenly spaced: the newest, and the last with a rest, among them.
+    `latest` is a reading that the store has yet to see.
     """
     if pack_id not in stored_packs(state_dir):
         raise InputError(f"nothing is stored for the pack {pack_id!r} in {state_dir}")
     path = store_path(state_dir, pack_id)
     try:
-        history, loss = read_around_damage(path, lambda db: _history(db, most))
+        history, loss = read_around_damage(path, lambda db: _history(db, most, latest))
     except StoreError as error:
         raise InputError(f"cannot read {path}: {error}") from error
     if history is None:
@@ -264,22 +311,24 @@ def read_history(state_dir: str | Path, pack_id: str, most: int | None = None) -
     return replace(history, loss=loss)
 
 
-def _history(db: sqlite3.Connection, most: int | None) -> History | None:
+def _history(db: sqlite3.Connection, most: int | None, latest: Clocks | None) -> History | None:
     if not (row := db.execute(_CURRENT.format("id, profile, capacity_ah, cells")).fetchone()):
         return None
-    query = "SELECT number FROM estimates WHERE series = ? ORDER BY number DESC"
-    numbers = [number for (number,) in db.execute(query, row[:1]).fetchall()]
-    chosen = json.dumps(numbers[:: 1 + len(numbers) // most] if most else numbers)
-    query = """SELECT payload, stored_s, curve FROM estimates LEFT JOIN rests USING (series, key)
+    series, profile, capacity_ah, cells = row
+    dates_s, read_s = read_dates(db, {"series": series}, latest)
+    chosen = json.dumps(list(dates_s)[:: -(1 + len(dates_s) // most) if most else 1])
+    query = """SELECT number, payload, stored_s, curve FROM estimates LEFT JOIN rests USING (series, key)
         WHERE series = ? AND (curve IS NOT NULL OR number IN (SELECT value FROM json_each(?)))
         ORDER BY number"""
     estimates = [
-        {**_whole(payload), "stored_s": stored_s, **({"rest": _whole(curve)} if curve else {})}
-        for payload, stored_s, curve in db.execute(query, (row[0], chosen)).fetchall()
+        _whole(payload)
+        | {"stored_s": stored_s, "date_s": dates_s[number]}
+        | ({"rest": _whole(curve)} if curve else {})
+        for number, payload, stored_s, curve in db.execute(query, (series, chosen)).fetchall()
     ]
     query = "SELECT state FROM snapshots WHERE series = ? ORDER BY generation DESC"
-    (state,) = db.execute(query, row[:1]).fetchone() or (None,)
-    return History(estimates, decode(state), *row[1:])
+    (state,) = db.execute(query, (series,)).fetchone() or (None,)
+    return History(estimates, decode(state), profile, capacity_ah, cells, read_s)
 
 
 def _pauses(db: sqlite3.Connection) -> dict[str, Json]:

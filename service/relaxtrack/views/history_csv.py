@@ -11,12 +11,15 @@ VALUES = ("status", "soh", "soh_std", "soc", "soc_std", "capacity_ah", "ocv_v", 
 def history_csv(record: Record) -> str:
     text = io.StringIO()
     writer = csv.writer(text)
-    writer.writerow(("pack", "stored_utc", "time_s", "method", "trigger", "cell", *VALUES))
+    writer.writerow(("pack", "stored_utc", "time_s", "method", "trigger", "cell", *VALUES, "date_utc"))
     for estimate in record.estimates:
-        stored = date_text(estimate["stored_s"], "%Y-%m-%d %H:%M:%S") if "stored_s" in estimate else None
+        stored, date = (
+            date_text(estimate[key], "%Y-%m-%d %H:%M:%S") if key in estimate else None
+            for key in ("stored_s", "date_s")
+        )
         shared = (record.name, stored, estimate["time_s"], estimate["method"], estimate.get("trigger"))
         for cell, values in enumerate(zip(*(estimate["cells"][key] for key in VALUES), strict=True), 1):
-            writer.writerow(map(_inert, (*shared, cell, *values)))
+            writer.writerow(map(_inert, (*shared, cell, *values, date)))
     return text.getvalue()
 
 

@@ -178,3 +178,10 @@ def test_a_row_for_each_cell_in_turn(write):
 def test_a_history_without_the_current_says_what_it_has(write):
     with pytest.raises(InputError, match=r"no current column among.*jk_bms_cell_voltage_1"):
         read_log(write(home_assistant({name: SENSORS[name] for name in list(SENSORS)[:3]})))
+
+
+@pytest.mark.parametrize(("separator", "zone"), [("T", dt.UTC), (" ", None)])
+def test_times_with_no_zone_are_utc_as_influxdb_3_writes_them(tmp_path, separator, zone):
+    text = home_assistant(SENSORS).replace("state,last_changed", "value,time")
+    (tmp_path / "log.csv").write_text(text.replace("Z", "").replace("T", separator))
+    assert read_log(tmp_path / "log.csv").origin.tzinfo == zone

@@ -31,6 +31,7 @@ def estimate(soh, time_s=START_S, std=0.01, status=None, trigger="rest"):
     return {
         **estimate_payload(Estimate(time_s, "fused", trigger, *values, tuple(status))),
         "stored_s": time_s,
+        "date_s": time_s,
     }
 
 
@@ -55,7 +56,6 @@ def state(latest, faults=(), cell_faults=None, soc=None):
 
 def record(*estimates, name="shed", days_later=0, **state_options):
     latest = estimates[-1]
-    history = History(
-        list(estimates), state(latest, **state_options), "mine", 50, len(latest["cells"]["soh"])
-    )
+    cells, read_s = len(latest["cells"]["soh"]), latest["date_s"]
+    history = History(list(estimates), state(latest, **state_options), "mine", 50, cells, read_s)
     return from_store(name, history, latest["stored_s"] + days_later * DAY_S)

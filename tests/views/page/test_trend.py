@@ -15,22 +15,22 @@ def test_the_trend_takes_the_last_figure_of_each_charge():
 
 def test_the_trend_ends_on_the_figure_that_the_table_shows():
     history = [estimate([soh], START_S + day * DAY_S) for day, soh in enumerate([0.9, 0.92])]
-    trend = find_trend(history, state(estimate([0.95], START_S + 40 * DAY_S)))
+    trend = find_trend(history, state(estimate([0.95], 5.0)), START_S + 40 * DAY_S)
     assert (trend.soh[:, 0].tolist(), trend.settling) == ([0.9, 0.92, 0.95], False)
     assert find_trend(history, state(history[-1])).settling
 
 
 @pytest.mark.parametrize(
-    ("sent_s", "stored_s", "clock", "when"),
+    ("sent_s", "clock", "when"),
     [
-        ([START_S, START_S + DAY_S], [2e9, 2e9 + 1], "date", [START_S, START_S + DAY_S]),
-        ([9e4, 50], [START_S, START_S + DAY_S], "date", [START_S, START_S + DAY_S]),
-        ([0, DAY_S], [START_S, START_S + 1], "elapsed", [0, DAY_S]),
-        ([9e4, 50], [None, None], "count", [1, 2]),
+        ([START_S, START_S + DAY_S], "date", [START_S, START_S + DAY_S]),
+        ([0, DAY_S], "elapsed", [0, DAY_S]),
+        ([9e4, 50], "count", [1, 2]),
+        ([50, START_S], "count", [1, 2]),
     ],
-    ids=["replayed dates", "restarted sender", "fast replay", "log with a restart"],
+    ids=["dates", "no dates", "a restart", "a clock that is set"],
 )
-def test_the_trend_uses_the_clock_that_can_be_believed(sent_s, stored_s, clock, when):
-    pairs = zip(sent_s, stored_s, strict=True)
-    trend = find_trend([estimate([0.9], sent) | {"stored_s": stored} for sent, stored in pairs])
+def test_a_logs_trend_uses_its_clock_if_that_can_be_believed(sent_s, clock, when):
+    history = [estimate([0.9], sent) for sent in sent_s]
+    trend = find_trend([{key: each[key] for key in ("time_s", "cells")} for each in history])
     assert (trend.clock, trend.when.tolist()) == (clock, when)

@@ -145,6 +145,9 @@ def _read_history(
     notes.append(f"{history.rows:,} single readings were put into {time_s.size:,} rows")
     if stamped:
         time_s, origin = np.round(time_s - time_s[0], 6), moment(clock, time_s[0])
+        if origin and not origin.tzinfo and "T" in clock.first:  # as InfluxDB 3 writes its times
+            origin = origin.replace(tzinfo=dt.UTC)
+            notes.append("the times have no zone, and were taken as UTC")
     layout = replace(layout, notes=tuple(note.replace("'time (s)', ", "") for note in layout.notes))
     return replace(_to_log(layout, time_s, values, None, options, notes, recording=False), origin=origin)
 

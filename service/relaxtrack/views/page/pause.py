@@ -5,12 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from relaxtrack.estimation.types import from_json
-from relaxtrack.screening.clock import UNIX_S
+from relaxtrack.storage.timeline import is_date
 from relaxtrack.views.page.charts import Chart, number_axis
 from relaxtrack.views.page.numbers import duration
 from relaxtrack.views.page.record import Json, date_text
-
-MIN_READINGS = 4  # the fit has three unknowns
 
 
 @dataclass(frozen=True, slots=True)
@@ -53,17 +51,11 @@ def pause_chart(estimate: Json, ranking: list[int]) -> tuple[Chart, list[RestFit
     return chart, fits
 
 
-def has_fitted_pause(estimate: Json) -> bool:
-    """A slow log's rests have too few readings to be fitted, and show nothing."""
-    rest = estimate.get("rest") or {"fitted_v": []}
-    return bool(np.any(np.isfinite(from_json(rest["fitted_v"])).sum(axis=0) >= MIN_READINGS))
-
-
 def paused_at(estimate: Json, now_s: float | None) -> str:
-    time_s = estimate["time_s"]
-    unix_s = time_s if UNIX_S[0] < time_s < UNIX_S[1] else estimate.get("stored_s")
-    if unix_s:
-        return f"on {date_text(unix_s)}"
+    time_s: float = estimate["time_s"]
+    date_s = estimate.get("date_s", time_s)
+    if is_date(date_s):
+        return f"on {date_text(date_s)}"
     if now_s is not None and now_s >= time_s:
         return f"{duration(now_s - time_s)} before the log ends"
     return f"at {time_s:,.0f} s on the log's clock"

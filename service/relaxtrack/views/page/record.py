@@ -12,6 +12,7 @@ from relaxtrack.estimation.profile import Profile
 from relaxtrack.estimation.types import COMPARED, INTERVAL_STDS, Evidence, Floats, Level, from_json
 from relaxtrack.logs.analyze import Analysis
 from relaxtrack.storage.store import History
+from relaxtrack.storage.timeline import AGREE_S, is_date
 from relaxtrack.wire import wording
 from relaxtrack.wire.payloads import estimate_payload, rest_payload, state_payload
 
@@ -31,7 +32,9 @@ class Record:
     evidence: Evidence | None = None
     earlier_faults: Mapping[str, tuple[int, ...]] = field(default_factory=dict)  # with their cells
     why_no_estimate: str | None = None
-    age_s: float | None = None  # of the newest estimate, by the wall clock
+    age_s: float | None = None  # of the newest estimate
+    reading_age_s: float | None = None  # of the last reading
+    read_s: float | None = None  # its date, on the timeline of a stored history
     notes: tuple[str, ...] = ()
 
     @property
@@ -86,8 +89,17 @@ def from_store(pack_id: str, history: History, now_s: float, evidence: Evidence 
         state=_completed(history.state or newest, history.cells),
         estimates=history.estimates,
         evidence=evidence,
-        age_s=now_s - newest["stored_s"] if newest else None,
+        age_s=age_s(newest.get("date_s"), now_s),
+        reading_age_s=age_s(history.read_s, now_s),
+        read_s=history.read_s,
     )
+
+
+def age_s(date_s: float | None, now_s: float) -> float | None:
+    """None if it cannot be told, as on a computer whose clock has yet to be set."""
+    if date_s is None or is_date(date_s) != is_date(now_s) or date_s > now_s + AGREE_S:
+        return None
+    return now_s - date_s
 
 
 def _completed(stored: Json, cells: int) -> Json:

@@ -11,9 +11,10 @@ import jinja2
 import numpy as np
 
 from relaxtrack.estimation.types import INTERVAL_STDS, OK
+from relaxtrack.storage.store import is_fitted
 from relaxtrack.views.page import cells, numbers
 from relaxtrack.views.page.charts import Chart
-from relaxtrack.views.page.pause import RestFit, has_fitted_pause, pause_chart, paused_at
+from relaxtrack.views.page.pause import RestFit, pause_chart, paused_at
 from relaxtrack.views.page.proofs import proof
 from relaxtrack.views.page.record import Json, Record
 from relaxtrack.views.page.trend import find_trend, trend_chart
@@ -21,6 +22,7 @@ from relaxtrack.wire import wording
 
 MAX_LIVE_ROWS = 512  # a browser would spend its time on more; the charts and the report show every cell
 MAX_PICTURES = 12
+OLD_READING_S = 1200.0  # longer than the slowest monitor's period
 GUESSED_CHARGE = 0.15  # with a wider interval, the pack's charge is called a guess
 LISTED = ("time_s", "phase", "verdict", "summary", "findings", "next_step", "faults", "waiting_for")
 _VERDICT_ORDER = ("act", "watch", "unknown", "ok")
@@ -32,7 +34,6 @@ class Live:
 
     notices: Sequence[str] = ()  # what is wrong with the service itself
     several: bool = False  # there is a list of packs to go back to
-    reading_age_s: float | None = None
     phases: Sequence[tuple[float, str]] = ()  # how long ago each began, newest first
 
 
@@ -47,8 +48,8 @@ class Past:
 
 
 def draw_past(record: Record) -> Past:
-    trend = find_trend(record.estimates, record.state)
-    rested = next(filter(has_fitted_pause, reversed(record.estimates)), None)
+    trend = find_trend(record.estimates, record.state, record.read_s)
+    rested = next((each for each in reversed(record.estimates) if is_fitted(each.get("rest"))), None)
     return Past(
         trend=trend_chart(trend, record.ranking) if trend else None,
         settling=trend is not None and trend.settling,
@@ -84,6 +85,7 @@ def render_pack(
         weakest=_weakest(record.state),
         usual_interval=_usual_interval(record, "soh"),
         charge_is_a_guess=(_usual_interval(record, "soc") or 0) > GUESSED_CHARGE,
+        is_old=(record.reading_age_s or 0) > OLD_READING_S,
         proofs=proofs,
         declined=_grouped([None if status == OK else status for status in record.status]),
         unmeasured=_why_unmeasured(record),

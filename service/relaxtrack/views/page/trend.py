@@ -1,12 +1,12 @@
 """Health over time, from a history of estimates."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
 from relaxtrack.estimation.types import INTERVAL_STDS, Floats, from_json
-from relaxtrack.screening.clock import UNIX_S
+from relaxtrack.storage.timeline import is_date
 from relaxtrack.views.page.cells import HEALTH
 from relaxtrack.views.page.charts import Axis, Chart, date_axis, duration_axis, number_axis
 from relaxtrack.views.page.record import Json
@@ -32,14 +32,15 @@ class Trend:
         return self.one_charge or (self.clock != "count" and bool(np.ptp(self.when) < AGEING_S))
 
 
-def find_trend(estimates: list[Json], state: Json | None = None) -> Trend | None:
-    """It ends on the state, which may have learned more since the last estimate."""
-    points = [*estimates, *_since(estimates[-1], state)] if estimates and state else estimates
+def find_trend(estimates: list[Json], state: Json | None = None, read_s: float | None = None) -> Trend | None:
+    """It ends on the state, which may have learned more since the last estimate. `read_s` is its date."""
+    points = [*estimates, *_since(estimates[-1], state, read_s)] if estimates and state else estimates
     known = [each for each in points if any(soh is not None for soh in each["cells"]["soh"])]
     if len(known) < 2:
         return None
-    clock, when = _clock(known)
-    steps_s = np.abs(np.diff(from_json([each["time_s"] for each in known])))
+    times_s = from_json([_time_s(each) for each in known])
+    clock, when = _clock(times_s)
+    steps_s = np.abs(np.diff(times_s))
     ended = np.array([each.get("trigger") == "charge_end" for each in known[:-1]])
     ended[-1] &= "trigger" in known[-1]  # the state just after a charge belongs to that charge
     last_of_charge = np.flatnonzero(np.append(ended | (steps_s > SAME_CHARGE_S), True))
@@ -50,22 +51,24 @@ def find_trend(estimates: list[Json], state: Json | None = None) -> Trend | None
     return Trend(clock, when[chosen], soh, INTERVAL_STDS * std, one_charge)
 
 
-def _since(latest: Json, state: Json) -> list[Json]:
-    if state["time_s"] is None or state["cells"]["soh"] == latest["cells"]["soh"]:
+def _time_s(point: Json) -> Any:
+    """A stored estimate has a date. One from a log has only the log's clock."""
+    return point.get("date_s", point["time_s"])
+
+
+def _since(latest: Json, state: Json, read_s: float | None) -> list[Json]:
+    point = state | {"date_s": read_s} if "date_s" in latest else state
+    if _time_s(point) is None or state["cells"]["soh"] == latest["cells"]["soh"]:
         return []
-    later_s, stored_s = state["time_s"] - latest["time_s"], latest.get("stored_s")
-    return [state | {"stored_s": stored_s and stored_s + later_s}] if later_s > 0 else []
+    return [point] if _time_s(point) > _time_s(latest) else []
 
 
-def _clock(estimates: list[Json]) -> tuple[Literal["date", "elapsed", "count"], Floats]:
-    """The sender's clock may start anywhere and restart, and the wall clock knows nothing of a replay."""
-    sent_s, stored_s = (from_json([each.get(key) for each in estimates]) for key in ("time_s", "stored_s"))
-    in_order = bool((np.diff(sent_s) >= 0).all())
-    if in_order and UNIX_S[0] < sent_s[0] <= sent_s[-1] < UNIX_S[1]:
-        return "date", sent_s
-    if (np.diff(stored_s) >= 0).all() and not (in_order and np.ptp(stored_s) < np.ptp(sent_s) / 2):
-        return "date", stored_s
-    return ("elapsed", sent_s) if in_order else ("count", np.arange(1.0, len(estimates) + 1))
+def _clock(times_s: Floats) -> tuple[Literal["date", "elapsed", "count"], Floats]:
+    """A log's clock may start anywhere, and restart."""
+    dated = is_date(times_s)
+    if (np.diff(times_s) >= 0).all() and dated.all() == dated.any():
+        return "date" if dated.all() else "elapsed", times_s
+    return "count", np.arange(1.0, len(times_s) + 1)
 
 
 def trend_chart(trend: Trend, ranking: list[int]) -> Chart:
