@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from relaxtrack.views.page.trend import find_trend
+from relaxtrack.views.page.trend import find_trend, trend_chart
 from tests.views.page.samples import DAY_S, START_S, estimate, state
 
 NAN = np.nan
@@ -18,6 +18,12 @@ def test_the_trend_ends_on_the_figure_that_the_table_shows():
     trend = find_trend(history, state(estimate([0.95], 5.0)), START_S + 40 * DAY_S)
     assert (trend.soh[:, 0].tolist(), trend.settling) == ([0.9, 0.92, 0.95], False)
     assert find_trend(history, state(history[-1])).settling
+
+
+def test_one_vague_figure_does_not_flatten_the_chart():
+    history = [estimate([0.9], START_S + day * DAY_S, std) for day, std in enumerate([0.4, 0.02, 0.02])]
+    y = trend_chart(find_trend(history), [0]).y
+    assert 80 < y.low < 86 < 94 < y.high < 100
 
 
 @pytest.mark.parametrize(

@@ -5,6 +5,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from relaxtrack.estimation.arrays import median_of_known
 from relaxtrack.estimation.types import INTERVAL_STDS, Floats, from_json
 from relaxtrack.storage.timeline import is_date
 from relaxtrack.views.page.cells import HEALTH
@@ -75,8 +76,11 @@ def trend_chart(trend: Trend, ranking: list[int]) -> Chart:
     weakest = next(cell for cell in ranking if np.isfinite(trend.soh[:, cell]).any())
     x, when = _time_axis(trend)
     soh, interval, cells = 100 * trend.soh, 100 * trend.interval[:, weakest], len(ranking)
-    low, high = soh[:, weakest] - interval, soh[:, weakest] + interval
-    y = number_axis(np.concatenate([soh, low, high], axis=None), "Health, % of new", HEALTH.min_span)
+    # The first figures may be far vaguer than the rest, and their band must not flatten the lines.
+    usual = np.minimum(interval, 2 * median_of_known(interval))
+    shown = np.concatenate([soh, soh[:, weakest] - usual, soh[:, weakest] + usual], axis=None)
+    y = number_axis(shown, "Health, % of new", HEALTH.min_span)
+    low, high = np.clip([soh[:, weakest] - interval, soh[:, weakest] + interval], y.low, y.high)
     chart = Chart(x, y, "Health over time")
     style = "weak" if cells > 1 else "plain"
     who = f"Cell {weakest + 1}" if cells > 1 else "Health"
