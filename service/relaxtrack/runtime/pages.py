@@ -28,7 +28,7 @@ CACHED = 8
 
 
 @dataclass(frozen=True, slots=True)
-class _Stored:
+class _FromStore:
     """What the store adds to a page. Times are on the steady clock, so ages grow between drawings."""
 
     past: render.Past = field(default_factory=render.Past)
@@ -42,7 +42,7 @@ class _Pictures:
 
     subject: object = None
     drawn_s: float = -float("inf")
-    stored: _Stored = field(default_factory=_Stored)
+    stored: _FromStore = field(default_factory=_FromStore)
     proofs: dict[tuple[str, tuple[int, ...]], Chart] = field(default_factory=dict)
 
 
@@ -152,7 +152,7 @@ class Pages:
 
     def _draw(
         self, pack: Pack, evidence: Evidence | None
-    ) -> tuple[_Stored, dict[tuple[str, tuple[int, ...]], Chart]]:
+    ) -> tuple[_FromStore, dict[tuple[str, tuple[int, ...]], Chart]]:
         record = replace(_record(pack), evidence=evidence)
         most = min(400, max(4, HISTORY_VALUES // record.cells))
         steady_s, now_s, latest = self._context.steady(), time.time(), None
@@ -164,7 +164,7 @@ class Pages:
         except InputError:  # nothing is stored yet, or the store's trouble is in the log already
             history = None
         if not history or history.cells != record.cells:
-            return _Stored(), render.draw_proofs(record)
+            return _FromStore(), render.draw_proofs(record)
         if latest and history.read_s is not None:  # which holds even if this computer's clock is wrong
             now_s = history.read_s + silent_s
         dates_s = (history.estimates[-1]["date_s"] if history.estimates else None, history.read_s)
@@ -172,7 +172,7 @@ class Pages:
             None if (age := age_s(each, now_s)) is None else steady_s - age for each in dates_s
         )
         record = replace(record, estimates=history.estimates, read_s=history.read_s)
-        return _Stored(render.draw_past(record), estimated_s, read_s), render.draw_proofs(record)
+        return _FromStore(render.draw_past(record), estimated_s, read_s), render.draw_proofs(record)
 
 
 def _payload(pack: Pack) -> Json:

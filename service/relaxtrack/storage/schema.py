@@ -103,7 +103,7 @@ def _to_version_3(db: sqlite3.Connection) -> None:
 
 
 def _to_version_4(db: sqlite3.Connection) -> None:
-    """Checksums, the manifest, and the sender's time beside this computer's.
+    """Checksums, the manifest, and the time of each row's reading by the sender and by this computer.
 
     A pause now fits on its table's own page. Before, it spilled onto one at the end of the file.
     """
@@ -114,7 +114,8 @@ def _to_version_4(db: sqlite3.Connection) -> None:
         CREATE TABLE pauses (id TEXT NOT NULL, record TEXT NOT NULL, crc INTEGER);
         CREATE TABLE manifest (contents TEXT NOT NULL, crc INTEGER);
         ALTER TABLE estimates ADD COLUMN sent_s REAL;
-        ALTER TABLE snapshots ADD COLUMN sent_s REAL""",
+        ALTER TABLE snapshots ADD COLUMN sent_s REAL;
+        ALTER TABLE snapshots ADD COLUMN read_s REAL""",
     )
     for pause in pauses:
         rows.insert(db, "pauses", pause)
@@ -122,7 +123,8 @@ def _to_version_4(db: sqlite3.Connection) -> None:
     db.create_function("sent_s", 1, _sent_s)
     db.create_function("is_estimate", 1, _is_estimate)
     db.create_function("is_object", 1, lambda text: decode(text) is not None)
-    _run(db, "UPDATE estimates SET sent_s = sent_s(payload); UPDATE snapshots SET sent_s = sent_s(state)")
+    db.execute("UPDATE estimates SET sent_s = sent_s(payload)")
+    db.execute("UPDATE snapshots SET sent_s = sent_s(state), read_s = saved_s")
     # A row that is damaged already gets no checksum, and is then found like any other.
     readable = {"estimates": "is_estimate(payload)", "rests": "is_object(curve)"}
     for table in (

@@ -188,7 +188,7 @@ class PackStore:
         clocks = Clocks(state.get("time_s") if state else None, changes.read_s or time.time())
         if (before := _last_reading(db, _OF_METHOD, keys)) and clocks.sent_s in (None, before.sent_s):
             clocks = before  # saving a state again makes it no newer
-        row = (keys["series"], self._method, clocks.local_s, state and encode(state), packed, clocks.sent_s)
+        row = (keys["series"], self._method, time.time(), state and encode(state), packed, *clocks)
         rows.insert(db, "snapshots", (_next(db, "generation", "snapshots"), *row))
         latest = f"SELECT generation FROM snapshots WHERE {_OF_METHOD} ORDER BY 1 DESC LIMIT {GENERATIONS}"
         db.execute("PRAGMA secure_delete = OFF")  # zeroing so many pages would double the card's wear
@@ -205,7 +205,7 @@ def _next(db: sqlite3.Connection, column: str, table: str) -> int:
 
 
 def _last_reading(db: sqlite3.Connection, where: str, keys: Json) -> Clocks | None:
-    query = f"SELECT sent_s, saved_s FROM snapshots WHERE {where} ORDER BY generation DESC"
+    query = f"SELECT sent_s, read_s FROM snapshots WHERE {where} ORDER BY generation DESC"
     return Clocks(*row) if (row := db.execute(query, keys).fetchone()) else None
 
 
