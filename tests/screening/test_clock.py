@@ -186,18 +186,6 @@ def test_crashing_in_every_pause_does_not_renew_the_budget(snapshot_in):
     assert (len(bench.run(900, 5).pauses), bench.state.waiting_for) == (2, "budget_spent")
 
 
-def test_a_version_2_snapshot_opens_and_a_later_one_keeps_the_silence():
-    bench = Bench().run(300)
-    age_s = bench.state.estimate_age_s
-    bench.be_silent(100)
-    snapshot = stored(bench)
-    bench.restart(snapshot)
-    assert bench.state.estimate_age_s == age_s + 100
-    del snapshot["clock"]["silent_s"]
-    bench.restart(snapshot | {"version": 2})
-    assert bench.state.estimate_age_s == age_s
-
-
 def test_a_disabled_pack_stays_disabled():
     bench = Bench()
     bench.engine.control("disable")

@@ -229,7 +229,7 @@ class Engine:
     def restore(self, snapshot: Mapping[str, Any], away_s: float = 0.0) -> None:
         """For a new engine. ValueError if it does not fit; even then a disabled pack stays disabled.
 
-        `away_s` is the time since it was taken, as far as the host knows.
+        `away_s` is the time since its last reading, as far as the host knows.
         """
         saved = read_snapshot(snapshot)
         self._schedule.state.enabled = saved.schedule.enabled
@@ -238,7 +238,7 @@ class Engine:
             self._gauge.restore(saved.gauge)
         except (KeyError, TypeError, IndexError) as error:
             raise ValueError(f"the stored state cannot be read: {error!r}") from error
-        self._clock.restore(saved.clock.now_s, saved.clock.sender_s, saved.clock.silent_s + max(away_s, 0.0))
+        self._clock.restore(saved.clock.now_s, saved.clock.sender_s, away_s)
         self._stopwatch.restart(saved.clock.now_s)
         self._schedule.state, self._scheduler.booked = saved.schedule, saved.pause_id
         self._activity.zero_a = saved.zero_a

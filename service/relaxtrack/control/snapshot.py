@@ -12,11 +12,7 @@ def _from_version_1(old: Mapping[str, Any]) -> dict[str, Any]:
     return {**old, "schedule": {**old["schedule"], "paused": old["schedule"]["rested_s"] is not None}}
 
 
-def _from_version_2(old: Mapping[str, Any]) -> dict[str, Any]:
-    return {**old, "clock": {**old["clock"], "silent_s": 0.0}}
-
-
-STEPS: tuple[Callable[[Mapping[str, Any]], dict[str, Any]], ...] = (_from_version_1, _from_version_2)
+STEPS: tuple[Callable[[Mapping[str, Any]], dict[str, Any]], ...] = (_from_version_1,)
 VERSION = len(STEPS) + 1
 
 
@@ -25,7 +21,6 @@ class SavedClock(BaseModel):
 
     now_s: float
     sender_s: float | None
-    silent_s: float
 
 
 class Snapshot(BaseModel):

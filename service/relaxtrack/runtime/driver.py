@@ -239,7 +239,7 @@ class Driver:
         if stored is None and retry:
             return
         if stored and stored.snapshot is not None:
-            self._restore(stored.snapshot, time.time() - stored.saved_s if stored.saved_s else 0.0)
+            self._restore(stored.snapshot, time.time() - stored.read_s if stored.read_s else 0.0)
         if stored and stored.cell_counts:
             self.publisher.earlier_cells = stored.cell_counts
         if not self._recovered:

@@ -245,12 +245,11 @@ class Clock:
         self.now_s, self.sender_s, self.silent_s = self.time_of(sender_s), sender_s, 0.0
 
     def snapshot(self) -> dict[str, Any]:
-        sender_s = None if math.isnan(self.sender_s) else self.sender_s
-        return {"now_s": self.now_s, "sender_s": sender_s, "silent_s": self.silent_s}
+        return {"now_s": self.now_s, "sender_s": None if math.isnan(self.sender_s) else self.sender_s}
 
     def restore(self, now_s: float, sender_s: float | None, silent_s: float) -> None:
         self.running = False
-        self.now_s, self.silent_s = now_s, silent_s if silent_s <= MAX_ABSENCE_S else 0.0
+        self.now_s, self.silent_s = now_s, silent_s if 0 < silent_s <= MAX_ABSENCE_S else 0.0
         if sender_s is not None:
             self.sender_s = sender_s
             self._offset_s = now_s - sender_s

@@ -70,7 +70,7 @@ class NewEstimate(NamedTuple):
 @dataclass(slots=True)
 class Stored:
     snapshot: Json | None = None  # the method's latest that is whole
-    saved_s: float | None = None  # its Unix time
+    read_s: float | None = None  # this computer's time at its last reading
     damaged_snapshots: int = 0  # later ones that are not
     pauses: dict[str, Json] = field(default_factory=dict)
     outbox: dict[str, Json] = field(default_factory=dict)
@@ -129,8 +129,8 @@ class PackStore:
         stored = Stored(pauses=_pauses(db))
         query = "SELECT key, payload FROM outbox JOIN estimates USING (key) ORDER BY number"
         stored.outbox = {key: _whole(payload) for key, payload in db.execute(query)}
-        query = f"SELECT engine, saved_s FROM snapshots WHERE {_OF_METHOD} ORDER BY generation DESC"
-        for packed, stored.saved_s in db.execute(query, self.keys(db)).fetchall():
+        query = f"SELECT engine, read_s FROM snapshots WHERE {_OF_METHOD} ORDER BY generation DESC"
+        for packed, stored.read_s in db.execute(query, self.keys(db)).fetchall():
             stored.snapshot = unpack_snapshot(packed)
             if stored.snapshot is not None:
                 self.save_bytes = len(packed) + TRANSACTION_BYTES
