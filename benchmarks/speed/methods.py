@@ -16,7 +16,6 @@ from relaxtrack.estimation.gauges import make_gauge
 from relaxtrack.estimation.paper.window import find_windows
 from relaxtrack.estimation.types import OK, GaugeSettings, Method
 from relaxtrack.lab.simulation.rig import record
-from relaxtrack.runtime import heap
 from relaxtrack.storage.profiles import save_profile
 
 BATCH = 8000
@@ -31,7 +30,6 @@ async def methods() -> AsyncIterator[Row]:
     pause_soc = find_windows(profile().surface)[-1].best_soc
     frames = list(paused_charge(new_plant(BATCH, pause_soc - RUN_UP_SOC), CHARGE_C, pause_soc))
     few = list(paused_charge(new_plant(FILTERED_CELLS, pause_soc - RUN_UP_SOC), CHARGE_C, pause_soc))
-    heap.tune()  # as the service does
     for method, target in TARGETS.items():
         # In turn, as the machine's speed drifts.
         runs = [(*_run(method, frames), *_filter(few)) for _ in range(REPEATS)]

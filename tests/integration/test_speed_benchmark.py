@@ -6,7 +6,7 @@ import pytest
 
 from benchmarks.speed import load as speed_load
 from benchmarks.speed import site as speed_site
-from relaxtrack.runtime.gathering import FLEET_PACKS
+from relaxtrack.runtime.scheduling import FLEET_PACKS
 from relaxtrack.storage.profiles import load_profile
 from tests.support.calibrated import CAPACITY_AH
 

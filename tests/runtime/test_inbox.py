@@ -8,7 +8,7 @@ from relaxtrack.runtime.inbox import Inbox
 def test_a_full_queue_counts_its_drops_and_still_takes_control_messages(tmp_path, caplog):
     values = {"packs": [{"id": "shed", "cells": 1, "profile": "x"}], "limits": {"queue_mb": 0.1}}
     log = PackLog("shed")
-    inbox = Inbox(Context(parse_config(values, tmp_path), time.time), log, lambda: False)
+    inbox = Inbox(Context(parse_config(values, tmp_path), time.time), log)
     for _ in range(1000):
         inbox.put("telemetry", "t", b"x" * 699, False)  # 1,000 bytes with its overhead
     inbox.put("control", "c", b"{}", False)

@@ -2,6 +2,8 @@ import asyncio
 import itertools
 from types import SimpleNamespace
 
+import pytest
+
 from relaxtrack.runtime import scheduling
 
 
@@ -47,3 +49,30 @@ def test_packs_get_their_turns_though_other_work_makes_every_pass_long(monkeypat
         return [task.done() for task in tasks]
 
     assert asyncio.run(main()) == [True] * 5
+
+
+@pytest.mark.parametrize(
+    ("packs", "others_until_s", "mail_at_s", "waited_s"),
+    [
+        (1, 0, 9, 0),
+        (100, 0, 9, 0.1),
+        (100, 0.35, 9, 0.4),
+        (100, 9, 9, 1.0),
+        (100, 9, 0.25, 0.3),
+        (100, 9, 0, 0),
+    ],
+)
+def test_a_pack_sits_out_a_rush_of_pauses_but_not_for_long(
+    monkeypatch, packs, others_until_s, mail_at_s, waited_s
+):
+    rush, now_s = scheduling.Rush(fleet=packs >= scheduling.FLEET_PACKS), [0.0]
+
+    async def sleep(delay_s):
+        now_s[0] = round(now_s[0] + delay_s, 6)
+        if now_s[0] < others_until_s:
+            await rush.sit_out(lambda: True)  # another pack has sent its pause
+
+    monkeypatch.setattr(scheduling, "time", SimpleNamespace(monotonic=lambda: now_s[0]))
+    monkeypatch.setattr(scheduling, "asyncio", SimpleNamespace(sleep=sleep))
+    asyncio.run(rush.sit_out(lambda: now_s[0] >= mail_at_s))
+    assert now_s[0] == pytest.approx(waited_s, abs=0.11 * (0.3 < others_until_s < 1))

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from importlib.metadata import version
 
 from relaxtrack.errors import InputError, RunError
-from relaxtrack.runtime import heap
+from relaxtrack.runtime.allocator import share_one_heap
 
 # Each is a module here with add_arguments(parser) and run(args) -> int.
 COMMANDS = {
@@ -48,7 +48,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if argv is None else argv)
     # The matrices are small: a BLAS thread pool only costs memory and steals the event loop's core.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    heap.tune()
+    share_one_heap()
     args = build_parser(words[0] if words else None).parse_args(words)
     try:
         return int(args.run(args))

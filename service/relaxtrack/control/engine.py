@@ -75,11 +75,6 @@ class Engine:
         return self._cells.solving or self._feed.work_due
 
     @property
-    def pause_is_near(self) -> bool:
-        """Whether one is open, or the next frame may well begin one. It may be asked during `work`."""
-        return self._scheduler.pause_is_near
-
-    @property
     def soh(self) -> Floats:
         """As a snapshot would hold it. `work` may refine it without reporting an estimate."""
         return self._gauge.belief().soh

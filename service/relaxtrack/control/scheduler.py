@@ -17,14 +17,6 @@ from relaxtrack.screening.voltages import VoltageScreen
 LOW_SHARE, RAMP_UP_S = 0.5, 180.0  # a charger that has not made up this much of the fall by then is held low
 # A pause is of some use to fused at any time, so an owner's request need not wait on these.
 BETTER_LATER = ("too_little_charge", "before_window", "already_measured")
-PASSING = (
-    "unsteady_current",
-    "retry_delay",
-    "estimating",
-    "too_little_charge",
-    "below_trigger",
-    "before_window",
-)
 
 
 class PauseScheduler:
@@ -48,16 +40,10 @@ class PauseScheduler:
         self._objected: str | None = "no_telemetry"
         self._ramping_s: float | None = None  # since the latest pause, until its current is back
         self._best_a = 0.0
-        self._distant = False  # as the gauge last advised
 
     @property
     def waiting_for(self) -> str | None:
         return None if self._machine.open else self._standing_objection() or self._objected
-
-    @property
-    def pause_is_near(self) -> bool:
-        passing = self._objected in PASSING and not self._distant
-        return self._machine.open or self._schedule.state.requested or passing
 
     @property
     def stands_by(self) -> bool:
@@ -92,7 +78,7 @@ class PauseScheduler:
         if self._machine.open:
             return
         activity, schedule, settings = self._activity, self._schedule, self._settings
-        self._objected, self._distant = self._standing_objection() or self._idle_objection(), False
+        self._objected = self._standing_objection() or self._idle_objection()
         if self._objected:
             return
         # Long enough for each cell to be read a few times, however seldom that is.
@@ -168,7 +154,6 @@ class PauseScheduler:
             return "estimating"
         rests = activity.rests_taken
         advice = self._feed.gauge.advise_pause(rests, self._schedule.wanted_anyway(rests))
-        self._distant = advice.distant
         asked = self._schedule.state.requested and self._settings.gauge.method == "fused"
         if not (advice.wanted or (asked and advice.reason in BETTER_LATER)):
             return advice.reason

@@ -16,9 +16,8 @@ from prometheus_client import CollectorRegistry, Histogram
 
 from relaxtrack.chargers.control import SteadyClock
 from relaxtrack.runtime.config.schema import Config
-from relaxtrack.runtime.gathering import FLEET_PACKS, GATHER_SHARE, Gatherer, Rush
 from relaxtrack.runtime.mqtt.link import Link, Router
-from relaxtrack.runtime.scheduling import Turns
+from relaxtrack.runtime.scheduling import FLEET_PACKS, Rush, Turns
 from relaxtrack.wire.ports import Publish
 
 log = logging.getLogger("relaxtrack")
@@ -75,11 +74,9 @@ class Context:
         self.steady_clock = _host_clock() if clock is time.time else SteadyClock(clock, "simulated")
         self.steady = self.steady_clock.now_s
         self.router = Router()
-        self.ring_s = TICK_S * min(1.0, config.state_interval_s)  # how often each pack is woken
+        self.wake_every_s = TICK_S * min(1.0, config.state_interval_s)  # for each pack
         self.link: Link | None = None  # set once subscribed and ownership is settled
-        self.turns = Turns()
-        self.fleet = len(config.own_packs) >= FLEET_PACKS
-        self.gatherer, self.rush = Gatherer(GATHER_SHARE * self.ring_s * self.fleet), Rush(self.fleet)
+        self.turns, self.rush = Turns(), Rush(len(config.own_packs) >= FLEET_PACKS)
         self.registry = CollectorRegistry()
         self.latencies = Latencies(self.registry)
         self.sums = ThreadPoolExecutor(1, "sums")  # more threads would only take the GIL from the loop

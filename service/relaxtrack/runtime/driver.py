@@ -15,7 +15,6 @@ from relaxtrack.control import events
 from relaxtrack.control.engine import Engine
 from relaxtrack.estimation.profile import Profile
 from relaxtrack.estimation.types import Estimate, Evidence
-from relaxtrack.runtime import heap
 from relaxtrack.runtime.config.schema import PackConfig
 from relaxtrack.runtime.context import Context, PackLog, in_thread
 from relaxtrack.runtime.event_log import StateNarrator, narrate
@@ -37,7 +36,6 @@ STATE_EVERY_SENDER_S = 10.0
 _FAST_S = 0.95
 SILENT_STATE_S = 10.0
 FAILED_FITS = 5  # in a row, with no reading between: then the engine itself is broken
-LONG_FIT_S = 0.25  # beside this, faulting its pages in again costs little
 BACKSTOP_S = 10.0  # past the lease: a timer resumes the charger even if the pack's task hangs
 
 T = TypeVar("T")
@@ -65,7 +63,7 @@ class Driver:
         self._asked = False  # an estimate request has had neither its pause nor a reason
         self.publisher = Publisher(pack, context, self.store)
         self._engine = self._new_engine()
-        self.inbox = Inbox(context, log, lambda: self._engine.pause_is_near)
+        self.inbox = Inbox(context, log)
         self.state = self._engine.state()
         self.narrator = StateNarrator(log, context.steady)
         self.estimates_kept = 0
@@ -161,31 +159,22 @@ class Driver:
             self._changed_s = time.monotonic()
 
     @property
-    def has_nothing_due(self) -> bool:
-        """No message or pause to see to, no state to publish and nothing to write."""
-        store = self.store
-        writing = store.needs_write or store.needs_snapshot or not store.ok
-        pausing = self.pause.open or self.charger.records
-        return not (self.inbox or pausing or writing) and self._changed_s is None
-
-    @property
     def sender_is_ahead(self) -> bool:
         ahead = self._sender_s - self._published_sender_s >= STATE_EVERY_SENDER_S
         return ahead and time.monotonic() - self._published_s < _FAST_S
 
     def publish_state_if_due(self) -> None:
-        """Unless the next ring is soon enough."""
-        context = self._context  # the reading may have been gathered, and the state will be
-        patience_s = context.config.state_interval_s - context.ring_s - 2 * context.gatherer.wait_s
+        """Unless the next wake is soon enough."""
+        patience_s = self._context.config.state_interval_s - self._context.wake_every_s
         if self._changed_s is not None and time.monotonic() >= self._changed_s + patience_s:
-            self.publish_state(at_once=False)
+            self.publish_state()
 
-    def publish_state(self, at_once: bool = True) -> None:
+    def publish_state(self) -> None:
         state = self._engine.state()
         self.narrator.follow(state)
         self.state, self._published_sender_s, self._published_s = state, self._sender_s, time.monotonic()
         self.note_change()
-        if not self.speaks or self.publisher.state(state, self.messages, at_once):
+        if not self.speaks or self.publisher.state(state, self.messages):
             self._changed_s = None
 
     async def save_if_due(self) -> None:
@@ -366,9 +355,6 @@ class Driver:
     def _work(self) -> list[events.Event]:
         began_s = time.perf_counter()
         reported = self._engine.work()
-        took_s = time.perf_counter() - began_s
         if any(isinstance(event, events.Estimated) for event in reported):
-            self._context.latencies.estimate.observe(took_s)
-        if took_s > LONG_FIT_S:
-            heap.trim()
+            self._context.latencies.estimate.observe(time.perf_counter() - began_s)
         return reported

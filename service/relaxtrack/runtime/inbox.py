@@ -3,7 +3,6 @@
 import asyncio
 import time
 from collections import deque
-from collections.abc import Callable
 from typing import Literal, NamedTuple, TypeAlias
 
 from relaxtrack.runtime.context import Context, PackLog
@@ -26,8 +25,7 @@ class Arrival(NamedTuple):
 
 
 class Inbox:
-    def __init__(self, context: Context, log: PackLog, is_urgent: Callable[[], bool]) -> None:
-        self._gatherer, self._is_urgent = context.gatherer, is_urgent
+    def __init__(self, context: Context, log: PackLog) -> None:
         limits = context.config.limits
         self._clock, self._log = context.clock, log
         self._message_bytes, self._room_bytes = limits.message_bytes, context.config.queue_bytes
@@ -53,9 +51,7 @@ class Inbox:
         else:
             self._waiting.append(Arrival(kind, topic, payload, retained, self._clock(), now_s))
             self._bytes += len(payload) + len(topic) + MESSAGE_OVERHEAD_BYTES
-            if not self.wake.is_set():
-                routine = kind == "telemetry" and self._bytes < self._room_bytes / 4 and not self._is_urgent()
-                self._gatherer.do(self, self.wake.set, at_once=not routine)
+            self.wake.set()
 
     def take(self) -> Arrival:
         arrival = self._waiting.popleft()

@@ -12,7 +12,6 @@ from relaxtrack.estimation.types import Evidence
 from relaxtrack.runtime.config.schema import PackConfig
 from relaxtrack.runtime.context import TICK_S, Context, PackLog
 from relaxtrack.runtime.driver import Driver
-from relaxtrack.runtime.gathering import DOZE_S
 from relaxtrack.runtime.inbox import Arrival, Kind
 from relaxtrack.runtime.orphans import Orphan
 from relaxtrack.runtime.scheduling import TURN_S
@@ -49,9 +48,8 @@ class Pack:
         self._lock = pack_lock(context.config.state_dir, config.id)
         self.has_store = False
         self.recorder: Recorder | None = None
-        self._rang = self._news = self._warned_unheard = False
+        self._woken = self._news = self._warned_unheard = False
         self._tick_due_s = context.steady() + TICK_S / 2
-        self._may_doze = context.fleet and not (config.source.requests or config.charger.requests)
         self._quarantine_until_s = -math.inf
         self._leave_by_s: float | None = None
         self._rival: str | None = None
@@ -97,14 +95,10 @@ class Pack:
             await self._turn()
         await self._leave()
 
-    def ring(self) -> None:
+    def wake(self) -> None:
         """Time has passed, whether or not a message has come."""
-        idle = (
-            self._may_doze and self.has_store and self._evidence_asked is None and self.driver.has_nothing_due
-        )
-        if not idle or self._context.steady() >= self._tick_due_s + DOZE_S:
-            self._rang = True
-            self.inbox.wake.set()
+        self._woken = True
+        self.inbox.wake.set()
 
     def stop(self) -> None:
         self._leave_by_s = time.monotonic() + RELEASE_WAIT_S
@@ -194,8 +188,8 @@ class Pack:
             await self._handle(self.inbox.take())
         if self._context.steady() >= self._tick_due_s:
             await self._tick()
-        if self._rang:
-            self._rang = False
+        if self._woken:
+            self._woken = False
             self.driver.publish_state_if_due()
             await self._give_evidence()
         elif not self.inbox and self.driver.sender_is_ahead:
@@ -216,14 +210,14 @@ class Pack:
     async def _stand_by(self) -> None:
         while self.inbox:
             self.inbox.take()
-        rang, self._rang = self._rang, False
-        if rang and await self._take_store():
+        woken, self._woken = self._woken, False
+        if woken and await self._take_store():
             self.log.warning("the other instance has left the state_dir")
             if self.ownership:
                 self.ownership.rival = None
                 self._context.send([self.ownership.connected()])
             self.notice_link()
-        elif self.ownership and self.ownership.unanswered and rang:
+        elif self.ownership and self.ownership.unanswered and woken:
             await self._relieve_owner(self.ownership)
 
     async def _relieve_owner(self, ownership: Ownership) -> None:
@@ -294,7 +288,7 @@ class Pack:
             self.log.reject(error.reason, topic, error)
 
     async def _tick(self) -> None:
-        # Due between two rings, so that one which is a little early or late skips no tick.
+        # Due between two wakes, so that one which is a little early or late skips no tick.
         self._tick_due_s = max(self._tick_due_s + TICK_S, self._context.steady() + TICK_S / 2)
         self._context.send(self._source.tick(self._context.clock()))
         self.driver.charger.tick()

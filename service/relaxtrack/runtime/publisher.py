@@ -8,7 +8,7 @@ from relaxtrack.runtime.context import Context
 from relaxtrack.runtime.mqtt.link import Link
 from relaxtrack.runtime.writer import StoreWriter
 from relaxtrack.wire import homeassistant
-from relaxtrack.wire.payloads import StateEncoder, cell_state_payloads, encode, state_payload
+from relaxtrack.wire.payloads import cell_state_payloads, encode, state_payload
 from relaxtrack.wire.ports import Publish
 
 
@@ -16,20 +16,20 @@ class Publisher:
     def __init__(self, pack: PackConfig, context: Context, store: StoreWriter) -> None:
         self._pack, self._context, self._store = pack, context, store
         self._topics = context.config.topics(pack)
-        self._encoder = StateEncoder()
         self.earlier_cells: tuple[int, ...] = ()  # the cell counts that the pack has had
         self._sent_on: dict[str, Link] = {}  # estimates that wait for the broker's confirmation
 
-    def state(self, state: PackState, messages: int, at_once: bool) -> bool:
+    def state(self, state: PackState, messages: int) -> bool:
         """False if it has to wait. States are never queued: a later one replaces it."""
         link = self._context.link
         if link is None or link.congested:
             return False
-        parts = [Publish(self._topics.state, self._encoder.encode(state, messages), qos=0, retain=True)]
+        payload = state_payload(state) | {"messages": messages}
+        parts = [Publish(self._topics.state, encode(payload), qos=0, retain=True)]
         if self._pack.cell_topics:
-            for cell, part in enumerate(cell_state_payloads(state_payload(state)), 1):
+            for cell, part in enumerate(cell_state_payloads(payload), 1):
                 parts.append(Publish(self._topics.cell_state(cell), encode(part), qos=0, retain=True))
-        self._context.gatherer.do(self, functools.partial(self._context.send, parts), at_once=at_once)
+        self._context.send(parts)
         return True
 
     def estimates(self) -> None:

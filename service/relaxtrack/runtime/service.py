@@ -143,10 +143,10 @@ class Service:
         await asyncio.gather(*(pack.close() for pack in self.packs))
 
     async def _beat(self) -> None:
-        """Rings the packs in groups. A state costs far less straight after another than after a sleep."""
-        ring_s = self._context.ring_s
-        groups = max(1, min(len(self.packs), round(ring_s / BEAT_S)))
-        beat_s, due_s = ring_s / groups, time.monotonic()
+        """Wakes the packs in groups. A state costs far less straight after another than after a sleep."""
+        every_s = self._context.wake_every_s
+        groups = max(1, min(len(self.packs), round(every_s / BEAT_S)))
+        beat_s, due_s = every_s / groups, time.monotonic()
         for group in itertools.cycle(range(groups)):
             due_s += beat_s
             await asyncio.sleep(due_s - time.monotonic())
@@ -154,8 +154,10 @@ class Service:
             self._context.latencies.loop_lag.observe(max(0.0, self._beat_s - due_s))
             due_s = max(due_s, self._beat_s - beat_s)
             for pack in self.packs[group::groups]:
-                pack.ring()
-                if time.monotonic() < due_s + beat_s:  # readings go in between, unless that makes rings late
+                pack.wake()
+                if (
+                    time.monotonic() < due_s + beat_s
+                ):  # readings go in between, unless that makes the rest late
                     await asyncio.sleep(0)
 
     async def _scrape(self, loop: asyncio.AbstractEventLoop, _: str | None) -> Reply:

@@ -65,29 +65,6 @@ def state_payload(state: PackState) -> dict[str, Any]:
     }
 
 
-class StateEncoder:
-    """One pack's state payloads as JSON. Most of a state stands from one fit to the next, and is kept."""
-
-    def __init__(self) -> None:
-        self._basis: object = None
-        self._standing = b""
-
-    def encode(self, state: PackState, messages: int) -> bytes:
-        belief, summary, moving = state.belief, state.summary, _moving(state)
-        basis = (
-            b"".join([getattr(belief, name).tobytes() for name in (*_HEALTH, "resistance_ohm")]),
-            (belief.status, belief.findings, belief.next_step, state.faults, moving["time_s"] is None),
-            (state.cell_phases, state.cell_faults),
-            (summary.health_outliers, summary.resistance_outliers, summary.changed_cells),
-        )
-        if basis != self._basis:
-            whole = state_payload(state)
-            cells, others = _lacking(moving["cells"], whole["cells"]), _lacking(moving, whole)
-            self._basis, self._standing = basis, encode(cells)[1:] + b"," + encode(others)[1:-1]
-        # The moving part ends with the cells, so both objects are left open.
-        return b'%b,%b,"messages":%d}' % (encode(moving)[:-2], self._standing, messages)
-
-
 def _moving(state: PackState) -> dict[str, Any]:
     """The part of a state payload that any reading may change."""
     belief, summary = state.belief, state.summary
@@ -106,10 +83,6 @@ def _moving(state: PackState) -> dict[str, Any]:
         "summary": {name: _plain(getattr(summary, name)) for name in _SUMMARY_FIELDS},
         "cells": {"soc": soc, "soc_std": soc_std, "voltage_v": voltage_v},
     }
-
-
-def _lacking(part: dict[str, Any], whole: dict[str, Any]) -> dict[str, Any]:
-    return {key: value for key, value in whole.items() if key not in part}
 
 
 def cell_state_payloads(state: dict[str, Any]) -> list[dict[str, Any]]:

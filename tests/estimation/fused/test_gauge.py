@@ -26,15 +26,6 @@ def test_a_partial_charge_gives_every_cell_and_sharpens_as_it_goes():
     assert loop.engine.state().summary.weakest_cell == 4
 
 
-def test_a_pause_is_foreseen_but_not_for_most_of_the_charge():
-    loop, near = Loop().run("rest", 120), []
-    while not loop.pauses:
-        near.append(loop.engine.pause_is_near)
-        loop.run("charge", 10)
-    assert all(near[-10:])
-    assert near.count(False) > len(near) / 4
-
-
 def test_the_evidence_holds_the_readings_since_the_last_fit():
     loop = Loop(can_pause=False).charge(0.62)
     evidence = loop.engine.evidence()
