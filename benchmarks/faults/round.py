@@ -27,7 +27,7 @@ EQUIPMENT_FAULTS = {  # and the times of a pack that each sets
 }
 KINDS = ("kill -9", "SIGTERM", "broker restart", "link cut", *EQUIPMENT_FAULTS)
 PHASES = ("idle", "cc_charging", "pausing", "relax", "estimate", "resume", "track", "fault")
-WIPE = "kill -9, store wiped"  # no service could survive this: it shows that the audit can fail
+WIPE = "kill -9, store and claims wiped"  # no service could survive this: it shows that the audit can fail
 MOST_WAIT_S = 6 * 3600
 
 
@@ -152,6 +152,7 @@ class Round:
         before = site.states
         if fault.kind == WIPE:
             shutil.rmtree(self._state_dir)
+            site.client.publish(f"bms/{pack.id}/owner", b"", qos=1, retain=True)
         stored = {pack_id: history.state for pack_id, history in self._read_stores().items()}
         site.reconnect(site.service.start)
         for each in site.packs:

@@ -84,7 +84,8 @@ def test_after_a_crash_in_a_pause_victron_gets_its_limit_back_but_never_a_higher
     bus = bench.devices[0].bus
 
     async def restart(wires, name, limit_a):
-        """From the store as the crash left it."""
+        """From the store as the crash left it, and a broker that has not heard of the pause's end."""
+        await wires.link.publish(Publish("bms/p/owner", b"", retain=True))
         shutil.copytree(tmp_path / "crashed", tmp_path / name)
         bus[VenusWithDvcc.LIMIT] = limit_a
         async with serving(wires, prepare("victron", broker.port, tmp_path / name, profile)[1]) as advance:

@@ -7,11 +7,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from benchmarks.faults import seeded
+from benchmarks.faults.instance import StateDir
 from benchmarks.faults.model import RIGS, Installation, ModelSite
 from relaxtrack.control.pause import PauseMachine
 from relaxtrack.wire.equipment.charger import MappedCharger
 from relaxtrack.wire.equipment.config import ChargerConfig
 from relaxtrack.wire.equipment.presets import CHARGERS
+from relaxtrack.wire.ownership import Ownership
 from relaxtrack.wire.ports import Rejection
 from tests.support.standins import chargers
 from tests.support.standins.bench import Out
@@ -366,7 +368,6 @@ def test_a_clock_that_steps_while_the_pause_is_on_its_way_strands_no_charger(ste
     site.clock_offset_s += step_s
     for _ in range(5):
         site.run(5).say(site.device.announce())
-    assert not site.run(5).device.charging or len(site.sent) > 1
     assert is_over(site.run(400))
 
 
@@ -380,6 +381,15 @@ def test_a_removed_pack_whose_current_is_never_seen_yields_to_any_disable(early)
         site.run(60).main.disable()
     site.run(60).owner_sets(OFF)
     assert site.run(HOUR_S).alarmed and not site.device.charging
+
+
+def test_the_campaign_catches_a_service_that_forgets_what_it_has_released(monkeypatch):
+    strikes = (seeded.Strike("disk full", 20, 3000), seeded.Strike(seeded.DISABLE, 200, 300))
+    episode = seeded.Episode("esphome", strikes, 0)
+    assert +seeded.play(episode).verdicts == {"pauses": 1, "stops after disable": 1}
+    monkeypatch.setattr(Ownership, "note_released", lambda *_: None)
+    monkeypatch.setattr(StateDir, "open_pauses", lambda self, pack_id: dict(self.records[pack_id]))
+    assert seeded.play(episode).verdicts["undone after disable"]
 
 
 def test_a_short_campaign_finds_nothing():

@@ -56,10 +56,11 @@ def test_instances_that_cannot_take_over_neither_stand_in_the_way_nor_answer_eac
     onlookers = [Ownership("bms/shed/owner", name, name, eligible=False) for name in "ab"]
     starting = instance("z")
     for now_s in range(4):
-        deliver([message for each in onlookers for message in each.settle(now_s)], *onlookers, starting)
-    starting.settle(4.0)
-    assert starting.owned
+        deliver([message for each in onlookers for message in each.settle(now_s)], *onlookers)
     assert [(each.owned, each.unanswered) for each in onlookers] == [(False, True)] * 2
+    deliver([each.claim() for each in onlookers], *onlookers, starting)
+    starting.settle(4.0)
+    assert starting.owned and not any(each.unanswered for each in onlookers)
 
 
 def test_a_retained_claim_names_its_pause_but_holds_no_pack():

@@ -42,7 +42,7 @@ class Orphan:
         handlers = {context.config.topics(p).control: releaser.hear_control for p in context.config.own_packs}
         handlers |= dict.fromkeys((releaser.pack_topics.owner, *releaser.topics), self._hear)
         with context.router.routing(handlers):
-            while await self._save() and charger.records:
+            while await self._save() and (charger.records or charger.unsaved):
                 if self._link is not context.link:
                     await self._follow_link(context.link)
                 releaser.tick()

@@ -3,8 +3,8 @@
 The library makes several system calls for each message and holds even a 256 MB one in memory. At its pace
 a flood on one pack backs up into the broker, which then drops every pack's messages alike.
 
-Kept for safety, not for speed: through the library, one message of 100 MB takes the process from 80 to 378 MB,
-and a small host may then kill it in a pause.
+Kept for safety, not for speed: through the library, one message of 100 MB takes the process from 80 to
+378 MB, and a small host may then kill it in a pause.
 """
 
 import struct
