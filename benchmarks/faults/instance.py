@@ -130,14 +130,15 @@ class ServedProcess(Process):
                         records[key], self._homes = record, [*{*self._homes, home}]
             self.control.recover(records, folder.marks[self.pack_id])
         self.control.machine.disabled = folder.disabled
-        self.topics = {*self.control.topics, topics.owner}
+        self.topics = set(self.control.topics)
+        self._owner_topics = {PackTopics("bms", home).owner for home in self._homes}
         self._clock, self._stopwatch = Clock(4), Stopwatch(SILENCE_S)
         self._heard_s, self._rest_began_s = site.now_s, math.inf
 
     def receive(self, out: Out, retained: bool) -> None:
         with contextlib.suppress(Rejection):
-            if out.topic == self.ownership.topic:
-                for answer in self.control.hear_claim(out.payload.encode(), retained):
+            if out.topic in self._owner_topics:
+                for answer in self.control.hear_claim(out.topic, out.payload.encode(), retained):
                     self._send(answer)
             elif out.topic in self.topics and self.has_store:
                 self.control.receive(out.topic, out.payload.encode(), retained)

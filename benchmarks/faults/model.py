@@ -95,6 +95,7 @@ class ModelSite:
         self.verdicts: Counter[str] = Counter()
         self.main: Process | None = None
         self.running: list[Process] = []  # the main process unless it hangs, and any standby
+        self._orphans: list[OrphanProcess] = []  # within the main process
         self.refusing = self.disabling = False
         self._last_words = self._disabled = self._stopped_after_disable = False
         self._claims: deque[Out] = deque()
@@ -137,6 +138,11 @@ class ModelSite:
     def start(self, config: ChargerConfig | None = None) -> None:
         self.main = ServedProcess(self, self.folder, config or self.config)
         self.launch(self.main)
+        for home in self.folder.records.keys() - {self.pack_id}:
+            left = {k: v for k, v in self.folder.open_pauses(home).items() if not self.control.commands(v)}
+            if left:
+                self._orphans.append(OrphanProcess(self, self.folder, home, left))
+                self.launch(self._orphans[-1])
 
     def start_orphan(self) -> None:
         for home in list(self.folder.records):
@@ -155,8 +161,9 @@ class ModelSite:
             self._unalarmed_s = 0
 
     def kill(self) -> None:
-        self.halt(self.main)
-        self.main = None
+        for process in (self.main, *self._orphans):
+            self.halt(process)
+        self.main, self._orphans = None, []
 
     def terminate(self) -> None:
         if self.main in self.running:

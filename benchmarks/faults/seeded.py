@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 from benchmarks.faults.instance import OrphanProcess, ServedProcess, StateDir
 from benchmarks.faults.model import CHARGER_A, RIGS, STEP_S, STRANDED_S, ModelSite
-from relaxtrack.storage.pauses import open_pauses
+from relaxtrack.storage.pauses import open_pauses, write_spare
 from relaxtrack.storage.store import Changes, PackStore, Series
 from relaxtrack.wire.equipment.config import ChargerConfig
 from tests.support.standins import chargers
@@ -135,6 +135,7 @@ def _truncate(site, chance):
     with tempfile.TemporaryDirectory() as name:
         store = PackStore(Path(name), "p", Series(4, "print", 100.0), "cell")
         store.write(Changes(site.disk))
+        write_spare(Path(name), "p", site.disk)
         os.truncate(store.path, chance.randrange(store.path.stat().st_size))
         site.disk = open_pauses(Path(name), "p")
 

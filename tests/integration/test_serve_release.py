@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import resource
+import shutil
 import socket
 import sqlite3
 
@@ -163,7 +164,19 @@ def test_a_disabled_pack_stays_disabled_when_it_is_renamed(broker, tmp_path):
         assert wait_until(lambda: live.state)["enabled"] is False
 
 
-def test_a_pause_is_released_though_its_store_is_lost(broker, live, tmp_path):
+def test_a_pause_is_released_though_its_store_is_emptied_and_the_broker_keeps_nothing(broker, live, tmp_path):
+    with ServiceThread(write_config(tmp_path / "first", broker.port, LATCHING)) as service:
+        service.wait_ready()
+        live.run_into_rest()
+        shutil.copytree(tmp_path / "first", tmp_path / "crashed")
+    wait_until(lambda: live.actions == ["pause", "resume"])
+    sent = len(live.commands)
+    (tmp_path / "crashed" / "state" / "shed.sqlite3").write_bytes(b"")
+    live.publish("bms/shed/owner", b"", qos=1, retain=True)
+    assert commands_after_a_start(live, write_config(tmp_path / "crashed", broker.port, LATCHING)) > sent
+
+
+def test_a_pause_is_released_though_its_state_dir_is_lost(broker, live, tmp_path):
     with ServiceThread(write_config(tmp_path / "lost", broker.port, LATCHING)) as service:
         service.wait_ready()
         live.run_into_rest()

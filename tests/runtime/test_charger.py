@@ -7,13 +7,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from benchmarks.faults import seeded
-from benchmarks.faults.instance import StateDir
 from benchmarks.faults.model import RIGS, Installation, ModelSite
 from relaxtrack.control.pause import PauseMachine
 from relaxtrack.wire.equipment.charger import MappedCharger
 from relaxtrack.wire.equipment.config import ChargerConfig
 from relaxtrack.wire.equipment.presets import CHARGERS
-from relaxtrack.wire.ownership import Ownership
 from relaxtrack.wire.ports import Rejection
 from tests.support.standins import chargers
 from tests.support.standins.bench import Out
@@ -384,11 +382,10 @@ def test_a_removed_pack_whose_current_is_never_seen_yields_to_any_disable(early)
 
 
 def test_the_campaign_catches_a_service_that_forgets_what_it_has_released(monkeypatch):
-    strikes = (seeded.Strike("disk full", 20, 3000), seeded.Strike(seeded.DISABLE, 200, 300))
+    strikes = (seeded.Strike("disk read-only", 20, 3000), seeded.Strike(seeded.DISABLE, 200, 300))
     episode = seeded.Episode("esphome", strikes, 0)
     assert +seeded.play(episode).verdicts == {"pauses": 1, "stops after disable": 1}
-    monkeypatch.setattr(Ownership, "note_released", lambda *_: None)
-    monkeypatch.setattr(StateDir, "open_pauses", lambda self, pack_id: dict(self.records[pack_id]))
+    monkeypatch.setattr(ModelSite, "retained", lambda _: [])
     assert seeded.play(episode).verdicts["undone after disable"]
 
 

@@ -14,7 +14,7 @@ from relaxtrack.storage.pauses import StoredPause, read_pause
 from relaxtrack.storage.store import Json
 from relaxtrack.wire.equipment.charger import MappedCharger
 from relaxtrack.wire.equipment.config import ChargerConfig, SourceConfig
-from relaxtrack.wire.messages import PauseNotice
+from relaxtrack.wire.messages import Claim, PauseNotice, parse
 from relaxtrack.wire.native import NativeCharger
 from relaxtrack.wire.ownership import Ownership
 from relaxtrack.wire.ports import Charger, Publish, Report
@@ -88,9 +88,13 @@ class ChargerControl:
         released, self._released, self.unsaved = self._released, [], False
         return dict(self.records), released
 
-    def hear_claim(self, payload: bytes, retained: bool) -> Iterable[Publish]:
+    def hear_claim(self, topic: str, payload: bytes, retained: bool) -> Iterable[Publish]:
         """Returns the answer. May raise Rejection."""
-        answer = self.ownership.receive(payload, retained)
+        answer: Iterable[Publish] = ()
+        if topic == self.ownership.topic:
+            answer = self.ownership.receive(payload, retained)
+        else:  # under the pack's former name
+            self.ownership.note_released(self.records.keys() & parse(Claim, payload).released)
         self.follow_claims()
         return answer
 

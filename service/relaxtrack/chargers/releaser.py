@@ -71,7 +71,7 @@ class Releaser:
     def hear(self, topic: str, payload: bytes, retained: bool) -> None:
         with contextlib.suppress(Rejection):
             if topic == self.pack_topics.owner:
-                self.charger.hear_claim(payload, retained)
+                self.charger.hear_claim(topic, payload, retained)
             elif topic in self.charger.topics:
                 self.charger.receive(topic, payload, retained)
             elif topic == self.pack_topics.control:

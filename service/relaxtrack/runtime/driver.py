@@ -240,8 +240,10 @@ class Driver:
 
     async def _recover_pauses(self, stored: dict[str, Json]) -> None:
         records = {pause_id: record for pause_id, (_, record) in self.moved_in.items()}
-        records |= {pause_id: record for pause_id, record in stored.items() if pause_id not in self.moved_out}
-        self.charger.recover(records, await self.store.released_ids())
+        spare, released = await self.store.read_beside_store()
+        for pause_id in (spare.keys() | stored.keys()) - self.moved_out:
+            records[pause_id] = stored.get(pause_id) or spare.get(pause_id, {})
+        self.charger.recover(records, released)
         for pause_id in self.charger.records:
             self._log.warning("the last run ended during pause %a: releasing the charger", pause_id)
         self._note_pauses()

@@ -143,7 +143,7 @@ class Pack:
     def hear_claim(self, topic: str, payload: bytes, retained: bool) -> Iterable[Publish]:
         """Answered here and now: behind a queue of telemetry, an owner would seem dead."""
         try:
-            answer = self.driver.charger.hear_claim(payload, retained)
+            answer = self.driver.charger.hear_claim(topic, payload, retained)
         except Rejection as error:
             self.log.reject(error.reason, topic, error)
             return ()

@@ -14,7 +14,7 @@ from relaxtrack.runtime.mqtt.link import Handler, Link, LinkError, connect
 from relaxtrack.runtime.pack import Pack
 from relaxtrack.wire.homeassistant import BIRTH_TOPIC
 from relaxtrack.wire.ports import Publish
-from relaxtrack.wire.topics import OFFLINE, ONLINE
+from relaxtrack.wire.topics import OFFLINE, ONLINE, PackTopics
 
 ERROR_REASONS = (
     "unreachable",
@@ -59,7 +59,9 @@ class Session:
             self._router.add(topic, functools.partial(pack.inbox.put, kind))
             self._needed.append(topic)
         if pack.ownership or pack.driver.charger.records:
-            self._listen(pack.driver.charger.ownership.topic, functools.partial(self._on_claim, pack))
+            for pack_id in {pack.config.id, *(former for former, _ in pack.driver.moved_in.values())}:
+                topic = PackTopics(self._config.mqtt.prefix, pack_id).owner
+                self._listen(topic, functools.partial(self._on_claim, pack))
 
     def _listen(self, topic: str, handler: Handler) -> None:
         """The service is ready even if this subscription is refused."""

@@ -10,7 +10,7 @@ from functools import partial
 from typing import TypeVar
 
 from relaxtrack.runtime.context import PackLog, in_thread
-from relaxtrack.storage.pauses import forget_pause, released_ids
+from relaxtrack.storage.pauses import forget_pause, read_spare, released_ids, write_spare
 from relaxtrack.storage.store import Changes, DamagedError, Json, NewEstimate, PackStore, Stored, StoreError
 
 OUTBOX_ESTIMATES = 100
@@ -23,6 +23,7 @@ T = TypeVar("T")
 class StoreWriter:
     def __init__(self, store: PackStore, disk: Executor, log: PackLog) -> None:
         self.file, self._disk, self._log = store, disk, log
+        self._place = store.path.parent, store.path.stem
         self.ok = True
         self.unread = True  # writing now could replace what the pack has learned with a blank
         self.needs_snapshot = self.needs_write = False
@@ -47,8 +48,9 @@ class StoreWriter:
     async def is_enabled(self) -> bool:
         return await self._off_loop(self.file.is_enabled) if self._enabled is None else self._enabled
 
-    async def released_ids(self) -> list[str]:
-        return await self._off_loop(lambda: released_ids(self.file.path.parent, self.file.path.stem))
+    async def read_beside_store(self) -> tuple[dict[str, Json], list[str]]:
+        """The spare records of pauses, and the ids of those marked as over."""
+        return await self._off_loop(lambda: (read_spare(*self._place), released_ids(*self._place)))
 
     async def load(self) -> Stored | None:
         """None if the store cannot be read for now. Raises InputError for one from a newer release."""
@@ -116,6 +118,7 @@ class StoreWriter:
             try:
                 while self.released:
                     await self._off_loop(partial(forget_pause, self.file.path.parent, *self.released.pop(0)))
+                await self._off_loop(partial(write_spare, *self._place, dict(self.pauses)))
                 if (enabled := self._enabled) is not None:
                     await self._off_loop(lambda: self.file.set_enabled(enabled))
                     self._enabled = None if self._enabled == enabled else self._enabled

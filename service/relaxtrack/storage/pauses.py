@@ -1,9 +1,11 @@
 """The stored record of a pause, which is enough to release it, and the mark of one that is over.
 
-The mark is an empty file beside the store. It fits on a full disk, where the record could not be deleted.
+The record is in the store, with a spare in a small file that outlives any damage to the store. The mark is an
+empty file. It fits on a full disk, where the record could not be deleted.
 """
 
 import contextlib
+import os
 import sqlite3
 from pathlib import Path
 from urllib.parse import quote, unquote
@@ -15,7 +17,7 @@ from relaxtrack.errors import InputError
 from relaxtrack.storage.database import StoreError, translated, writing
 from relaxtrack.storage.disable import sync_folder
 from relaxtrack.storage.files import create
-from relaxtrack.storage.schema import Json, decode
+from relaxtrack.storage.schema import Json, decode, encode
 from relaxtrack.storage.store import read_pauses, store_path
 
 VERSION = 3
@@ -53,14 +55,51 @@ def read_pause(pause_id: str, stored: Json) -> StoredPause:
 
 def open_pauses(state_dir: Path, pack_id: str) -> dict[str, Json]:
     """Those that are stored and not marked as over. Raises StoreError."""
+    records = read_spare(state_dir, pack_id)
     try:
-        records = read_pauses(state_dir, pack_id)
+        stored = _read_any_version(state_dir, pack_id)
+    except StoreError:
+        if not records:
+            raise
+        stored = {}
+    records |= {key: record for key, record in stored.items() if record or key not in records}
+    over = released_ids(state_dir, pack_id) if records else ()
+    return {pause_id: record for pause_id, record in records.items() if pause_id not in over}
+
+
+def _read_any_version(state_dir: Path, pack_id: str) -> dict[str, Json]:
+    try:
+        return read_pauses(state_dir, pack_id)
     except InputError:  # a later release's store is refused, but its charger must not stay off
         name = f"{store_path(state_dir, pack_id).absolute().as_uri()}?mode=ro"
         with translated(), contextlib.closing(sqlite3.connect(name, uri=True)) as db:
-            records = {key: decode(text) or {} for key, text in db.execute("SELECT id, record FROM pauses")}
-    over = released_ids(state_dir, pack_id) if records else ()
-    return {pause_id: record for pause_id, record in records.items() if pause_id not in over}
+            return {key: decode(text) or {} for key, text in db.execute("SELECT id, record FROM pauses")}
+
+
+def read_spare(state_dir: Path, pack_id: str) -> dict[str, Json]:
+    with contextlib.suppress(OSError):
+        found = decode((state_dir / f"{pack_id}.pause").read_bytes()) or {}
+        return {pause_id: record for pause_id, record in found.items() if isinstance(record, dict)}
+    return {}
+
+
+def write_spare(state_dir: Path, pack_id: str, records: dict[str, Json]) -> None:
+    """Never raises. A native pause needs none, as it always ends by itself."""
+    path, fresh = state_dir / f"{pack_id}.pause", state_dir / f"{pack_id}.pause-new"
+    wanted = {
+        key: each for key, each in records.items() if read_pause(key, each).charger.get("preset") != "native"
+    }
+    with contextlib.suppress(OSError):
+        if not wanted:
+            path.unlink(missing_ok=True)
+        elif wanted != read_spare(state_dir, pack_id):
+            create(fresh)
+            with fresh.open("w", encoding="utf-8") as file:
+                file.write(encode(wanted))
+                file.flush()
+                os.fsync(file.fileno())
+            fresh.replace(path)
+            sync_folder(state_dir)
 
 
 def released_ids(state_dir: Path, pack_id: str) -> list[str]:
@@ -83,7 +122,9 @@ def forget_pause(state_dir: Path, pack_id: str, pause_id: str) -> None:
     with contextlib.suppress(StoreError, InputError, OSError):
         with writing(store_path(state_dir, pack_id)) as db:
             db.executemany("DELETE FROM pauses WHERE id = ?", [(each,) for each in (pause_id, *earlier)])
-        for each in earlier:
+        spare = read_spare(state_dir, pack_id)
+        write_spare(state_dir, pack_id, {key: spare[key] for key in spare.keys() - earlier - {pause_id}})
+        for each in earlier - read_spare(state_dir, pack_id).keys():
             _mark(state_dir, pack_id, each).unlink()
 
 
