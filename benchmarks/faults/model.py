@@ -337,7 +337,8 @@ class ModelSite:
         self._stranded_s = (self._stranded_s + STEP_S) * (off and self.reachable)
         self._unalarmed_s = (self._unalarmed_s + STEP_S) * (off and self._up and not self.alarmed)
         if self._stranded_s == STRANDED_S:
-            lease_lost = self._lease_ended_unseen and not self.config.latches
+            untimed = self._lease_ended_unseen or self.booted_s >= self._paused_s
+            lease_lost = untimed and not self.config.latches
             self.verdicts["lease lost unseen" if lease_lost else "stranded"] += 1
         self.verdicts["unalarmed"] += self._unalarmed_s == UNALARMED_S
 
