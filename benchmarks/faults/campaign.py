@@ -84,7 +84,7 @@ def main() -> int:
     parser.add_argument("--faults", type=int, default=184)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--jobs", type=int, default=4, help="rounds at once; each waits half of the time")
-    parser.add_argument("--packs", type=int, default=8, help="from 20, the service gathers their messages")
+    parser.add_argument("--packs", type=int, default=8, help="from 20, the service acts as for a fleet")
     args = parser.parse_args()
     began_s, profile, faults = time.monotonic(), calibrated_profile(), plan(args.faults, args.seed)
     rounds, tally = math.ceil(len(faults) / FAULTS_PER_ROUND), Tally()

@@ -37,7 +37,7 @@ UNDECIDABLE = {
     "crossed": "owner's change overwritten: it crossed a command on its way",
     "crossed after disable": "stop made after `disable` undone by a resume sent before it, and delayed",
     "weak return": "needless alarm: only the current could show the charger running, and it came back lower",
-    "lease lost unseen": "left off with the alarm raised: a plug lost a lease whose end the service could not see",
+    "lease lost unseen": "left off with the alarm raised: a plug lost a lease that could not be timed",
 }
 
 Fault = Callable[[ModelSite, random.Random], Iterator[None]]  # strikes up to its yield, and mends after it
