@@ -6,8 +6,8 @@ from functools import cache
 
 import numpy as np
 
-from benchmarks.packs.judging import Errors
-from benchmarks.packs.table import number
+from benchmarks.accuracy.judging import Errors
+from benchmarks.accuracy.table import number
 from relaxtrack.control.engine import Engine
 from relaxtrack.control.events import Pause
 from relaxtrack.control.settings import EngineSettings

@@ -1,144 +1,164 @@
-"""How near the truth each method comes, and whether its error bars hold: python -m benchmarks.accuracy"""
+"""How near the truth the estimator comes on each set, and whether its bars hold."""
 
 import argparse
-import math
-from collections.abc import Callable
-from dataclasses import replace
+import time
+from collections.abc import Iterator
 from pathlib import Path
 
-import numpy as np
+from benchmarks.accuracy import (
+    calibrated,
+    cpu,
+    essl,
+    hard,
+    lives,
+    methods,
+    own,
+    owners,
+    physics,
+    real_use,
+    scoring,
+    situations,
+    tracking,
+    troubles,
+)
+from benchmarks.accuracy.runner import Runner
+from benchmarks.accuracy.table import ASIDE, DEVELOPMENT, Line, TableRow, heading
 
-from benchmarks.accuracy import scoring
-from benchmarks.accuracy.scoring import Answer, Case, final_state, from_one_new_cell, from_other_cells
-from relaxtrack.logs.log import Log
-from relaxtrack.storage.profiles import load_profile
+LEGEND = """\
+Errors are RMSE in points, pooled over cells; ± is the mean 95 % bar, and held the share of errors inside it.
+Counts are of packs or cases, unless they count faults. A finding names a cell at the levels watch and act.
+"""
+SPLITS = {DEVELOPMENT: (DEVELOPMENT,), ASIDE: (ASIDE,), "both": (DEVELOPMENT, ASIDE)}
 
-# The built-in profile that an owner would pick for each.
-SETS = {
-    "sim-nmc532-mixed": "nmc532",
-    "sim-nmc532-lli": "nmc532",
-    "sim-nmc811-mixed": "nmc811",
-    "arts-30q": "nmc811",
-    "calce-cs2": "lco",
+
+def _closed_loop(runner: Runner) -> Iterator[Line]:
+    from benchmarks.accuracy import loop  # PyBaMM is only needed for this part
+
+    return loop.report(runner)
+
+
+USUAL_PARTS = {
+    "physics": physics.report,
+    "seeds": physics.report_seeds,
+    "real-use": real_use.report,
+    "situations": situations.report,
+    "lives": lives.report,
+    "troubles": troubles.report,
+    "owners": owners.report,
+    "essl": essl.report,
+    "calibrated": calibrated.report,
+    "own": own.report,
+    "cpu": cpu.report,
+    "cpu-wrong-settings": cpu.report_wrong_settings,
 }
-MONITOR_SET = "sim-nmc532-mixed"
-PERIODS_S = (1, 5, 10, 30, 60)
-STEPS_MV = (0.1, 1, 2, 5)
-HEADINGS = "SOH RMSE | held | width | refused | SOC RMSE | held | width"
-
-
-def row(labels: list[str], cases: list[Case], answer: Callable[[Case], Answer]) -> None:
-    soh, soc = scoring.score(cases, answer)
-    figures = [(soh.rmse, ".2f"), (soh.held, ".0%"), (soh.width, ".1f"), (soh.refused, ".0%")]
-    figures += [(soc.rmse, ".2f"), (soc.held, ".0%"), (soc.width, ".1f")]
-    cells = ["-" if math.isnan(value) else format(value, style) for value, style in figures]
-    print("| " + " | ".join(labels + cells) + " |", flush=True)
-
-
-def heading(title: str, *labels: str) -> None:
-    print(f"\n{title}\n\n| {' | '.join(labels)} | {HEADINGS} |\n" + "|---" * (len(labels) + 7) + "|")
-
-
-def variants(args: argparse.Namespace, with_full: bool = True) -> list[tuple[str, Path, bool]]:
-    partial = [(name, args.data / name, False) for name in args.sets]
-    full = [(f"{name}, full", args.data / name, True) for name in args.sets if name.startswith("sim-")]
-    return partial + full * with_full
-
-
-def answerer(method: str, folder: Path, profile_for=from_other_cells) -> Callable[[Case], Answer]:
-    def answer(case: Case) -> Answer:
-        if method == "constant":
-            others = [sweep.soh for sweep in scoring.read_sweeps(folder) if sweep.cell != case.cell]
-            return float(np.mean(others)), math.nan, math.nan, math.nan
-        profile = profile_for(folder, case.cell, case.new_capacity_ah)
-        if method != "ukf":
-            return final_state(case.log, profile, method)
-        from benchmarks.ukf import run_ukf  # filterpy is only needed for this row
-
-        found = run_ukf(case.log, profile.surface, profile.capacity_ah, profile.resistance_ohm)
-        return found.soh, found.soh_std, found.soc, found.soc_std
-
-    return answer
-
-
-def methods(args: argparse.Namespace) -> None:
-    heading("Calibrated on the other cells", "data", "method")
-    for label, folder, full in variants(args):
-        cases = scoring.read_cases(folder, full, args.every)
-        for method in ["fused"] if full else args.methods:
-            row([label, method], cases, answerer(method, folder))
-
-
-def builtin(folder: Path, cell: str, capacity_ah: float):
-    return load_profile(SETS[folder.name], capacity_ah)
-
-
-def little_calibration(args: argparse.Namespace) -> None:
-    heading("fused, with little or no calibration", "data", "profile")
-    for label, folder, full in variants(args):
-        cases = scoring.read_cases(folder, full, args.every)
-        row([label, "one new cell"], cases, answerer("fused", folder, from_one_new_cell))
-        row([label, SETS[folder.name]], cases, answerer("fused", folder, builtin))
-
-
-def as_monitored(log: Log, period_s: float, step_v: float) -> Log:
-    """Every reading that falls due, and the last, so that the true SOC stays that of the case."""
-    due = np.diff(log.time_s // period_s, prepend=-1) > 0
-    due[-1] = True
-    seen = scoring.thin(log, due)
-    return replace(seen, voltages_v=np.round(seen.voltages_v / step_v) * step_v)
-
-
-def monitors(args: argparse.Namespace) -> None:
-    """The simulated sets come in 1 mV steps, so finer ones are only tried on real laboratory logs."""
-    heading("fused, by what the monitor reports", "data", "period, s", "step, mV")
-    trials = [(MONITOR_SET, period_s, 1) for period_s in PERIODS_S[1:]]
-    trials += [(MONITOR_SET, 5, step_mv) for step_mv in STEPS_MV[2:]] + [(MONITOR_SET, 60, 5)]
-    trials += [("arts-30q", period_s, 1) for period_s in PERIODS_S]
-    trials += [("calce-cs2", 30, step_mv) for step_mv in STEPS_MV]
-    for name, period_s, step_mv in trials:
-        if name in args.sets:
-            cases = scoring.read_cases(args.data / name, every=args.every)
-            cases = [replace(case, log=as_monitored(case.log, period_s, step_mv / 1000)) for case in cases]
-            row([name, str(period_s), str(step_mv)], cases, answerer("fused", args.data / name))
-
-
-def hard_cases(args: argparse.Namespace) -> None:
-    from benchmarks.accuracy.hard import report
-
-    report(args.data)
-
-
-def closed_loop(args: argparse.Namespace) -> None:
-    from benchmarks.accuracy.loop import report  # PyBaMM is only needed for this part
-
-    report()
-
-
-def tracking(args: argparse.Namespace) -> None:
-    from benchmarks.accuracy.tracking import report
-
-    report(args.data)
-
-
-PARTS = {
-    part.__name__: part for part in (methods, little_calibration, monitors, hard_cases, tracking, closed_loop)
+SLOW_PARTS = {
+    "physics-long": physics.report_long,
+    "methods": methods.report,
+    "little-calibration": methods.report_little_calibration,
+    "monitors": methods.report_monitors,
+    "hard-cases": hard.report,
+    "tracking": tracking.report,
+    "closed-loop": _closed_loop,
 }
+PARTS = USUAL_PARTS | SLOW_PARTS
+NEED_NO_DATA = {"seeds", "own", "closed-loop"}
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+def _positive(text: str) -> int:
+    if int(text) < 1:
+        raise argparse.ArgumentTypeError("must be at least 1")
+    return int(text)
+
+
+def _seed_folder(text: str) -> Path:
+    folder = Path(text).absolute()
+    try:
+        physics.seed_of(folder)
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
+    if not (folder / "packs.csv").is_file():
+        raise argparse.ArgumentTypeError(f"{folder} has no packs.csv")
+    return folder
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.accuracy", description=__doc__)
     parser.add_argument("--data", type=Path, default=scoring.DATA, help="the folder of validation sets")
-    parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
-    parser.add_argument("--sets", nargs="+", default=list(SETS))
-    parser.add_argument("--methods", nargs="+", default=["fused", "single", "dr", "ukf", "constant"])
-    parser.add_argument("--every", type=int, default=1, help="take every Nth case, for a quick look")
-    args = parser.parse_args()
-    if not args.data.is_dir():
+    parser.add_argument(
+        "--parts",
+        nargs="+",
+        choices=PARTS,
+        default=list(USUAL_PARTS),
+        metavar="PART",
+        help=f"by default {', '.join(USUAL_PARTS)}; only when named, {', '.join(SLOW_PARTS)}",
+    )
+    parser.add_argument(
+        "--seeds",
+        nargs="+",
+        type=_seed_folder,
+        default=[],
+        metavar="DIR",
+        help=f"more draws of physics, in folders named seedN; set aside from {physics.FIRST_ASIDE_SEED} on",
+    )
+    parser.add_argument(
+        "--split",
+        choices=SPLITS,
+        default=DEVELOPMENT,
+        help="every third entry of each set is set aside, for judging a change and never for debugging it",
+    )
+    parser.add_argument(
+        "--only",
+        nargs="+",
+        default=[],
+        metavar="NAME",
+        help="sets, or development cases, whose name holds this",
+    )
+    parser.add_argument("--jobs", type=_positive, default=1, help="worker processes")
+    parser.add_argument(
+        "--every",
+        type=_positive,
+        default=1,
+        metavar="N",
+        help="one case in N of own, and of the sets that score single charges",
+    )
+    parser.add_argument(
+        "-v",
+        "--verbose",
+        action="count",
+        default=0,
+        help="a line for each development case; given twice, its cells and the text of its findings too",
+    )
+    parser.add_argument(
+        "--cache",
+        type=Path,
+        metavar="DIR",
+        help="keep calibrated profiles and simulated lives here, until the code that makes them changes",
+    )
+    return parser
+
+
+def main(arguments: list[str] | None = None) -> None:
+    parser = _parser()
+    args = parser.parse_args(arguments)
+    parts = list(dict.fromkeys([*args.parts, "seeds"]))  # which has no rows without --seeds
+    if not NEED_NO_DATA.issuperset(parts) and not args.data.is_dir():
         parser.error(f"there is no validation data in {args.data}")
-    print("Errors in points. held: truth within the 95 % interval. width: mean standard deviation over RMSE.")
-    for part in args.parts:
-        PARTS[part](args)
+    sides = SPLITS[args.split]
+    runner = Runner(
+        args.data, tuple(args.only), args.jobs, args.every, args.cache, sides, args.verbose, tuple(args.seeds)
+    )
+    print(f"{LEGEND}\n{heading(sides)}", flush=True)
+    rows, spent_s = 0, {}
+    for part in parts:
+        started_s, rows_before = time.monotonic(), rows
+        for line in PARTS[part](runner):
+            rows += isinstance(line, TableRow)
+            print(line.text(sides) if isinstance(line, TableRow) else f"    {line}", flush=True)
+        if rows > rows_before:
+            spent_s[part] = time.monotonic() - started_s
+    if not rows:
+        parser.error("no case matches --parts, --only and --split")
+    print("\nSeconds: " + ", ".join(f"{part} {seconds:.0f}" for part, seconds in spent_s.items()))
 
 
 if __name__ == "__main__":

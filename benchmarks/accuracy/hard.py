@@ -1,15 +1,16 @@
 """Cases where the right answer is a wide bar, a refusal or a named misfit."""
 
-from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Iterator
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
 
-from benchmarks.accuracy import scoring
-from benchmarks.accuracy.scoring import Score
+from benchmarks.accuracy import calibrated, scoring
+from benchmarks.accuracy.judging import Count, Errors, Outcome
+from benchmarks.accuracy.runner import Entry, Runner
+from benchmarks.accuracy.table import DEVELOPMENT, Line
 from relaxtrack.estimation.profile import Profile
-from relaxtrack.estimation.types import INTERVAL_STDS
 from relaxtrack.lab.calibration import CalibrationLog
 from relaxtrack.lab.calibration.fit import calibrate_sweeps
 from relaxtrack.lab.calibration.sweeps import Sweep, find_sweep
@@ -18,21 +19,26 @@ from relaxtrack.logs.log import Log
 from relaxtrack.logs.readers import read_log
 from relaxtrack.storage.profiles import load_profile
 
-Trial = tuple[Log, Profile, float]  # and the true SOH
+KENTECH, COLLAPSED_SOH = "kentech-55ah", 0.5
+WRONG_PROFILES = (  # a set, and the one that its profile comes from
+    ("sim-nmc811-mixed", "sim-nmc532-mixed"),
+    ("sim-nmc532-mixed", "sim-nmc811-mixed"),
+    ("calce-cs2", "sim-nmc811-mixed"),
+    ("arts-30q", "calce-cs2"),
+)
+WRONG_PROFILE_EVERY = 4
 
 
-def line(label: str, trials: Iterable[Trial]) -> None:
-    beliefs = [(analyze(log, profile).state.belief, soh) for log, profile, soh in trials]
-    stds = np.array([belief.soh_std[0] for belief, _ in beliefs])
-    score = Score.of([belief.soh[0] - soh for belief, soh in beliefs], stds)
-    statuses = ", ".join(f"{n} {status}" for status, n in Counter(b.status[0] for b, _ in beliefs).items())
-    figures = "- | - | -"
-    if score.refused < 1:
-        bar = 100 * INTERVAL_STDS * np.nanmean(stds)
-        figures = f"{score.rmse:.1f} | {bar:.1f} | {score.held:.0%}"
-    print(f"| {label} | {statuses} | {figures} |", flush=True)
+def _judge(log: Log, profile: Profile, soh: float) -> Outcome:
+    belief = analyze(log, profile).state.belief
+    figures = {
+        "SOH": Errors(belief.soh - soh, belief.soh_std),
+        "called a misfit": Count(belief.status[0] == "misfit"),
+    }
+    return Outcome(figures, [f"true SOH {100 * soh:.1f}", belief.status[0]])
 
 
+@cache
 def one_cell_ageing(folder: Path) -> tuple[list[tuple[Log, Sweep, Profile]], float]:
     """Each check-up of a lone cell with a profile from its other check-ups, and its new capacity."""
     rows = scoring.read_rows(folder / "capacities.csv")
@@ -57,44 +63,56 @@ def last_charge(log: Log) -> Log:
     return scoring.cut(log, log.time_s[np.flatnonzero(log.current_a < -0.1)[-1] + 1], np.inf)
 
 
-def report(data: Path) -> None:
-    print("\nWhere the data cannot tell (real cells, but for the sim- sets)\n")
-    print("| case | status | SOH RMSE | mean 95 % bar | held |\n" + "|---" * 5 + "|")
-    ages, new_ah = one_cell_ageing(data / "edf-lfp")
-    line("edf-lfp, 25-75 % SOC", ((part(s, 0.25, 0.75), p, s.soh) for _, s, p in ages))
-    line(
-        "edf-lfp, its last C/2 charge from empty (one is full)",
-        ((last_charge(log), p, s.soh) for log, s, p in ages),
-    )
-    line(
-        "edf-lfp, the same, built-in",
-        ((last_charge(log), load_profile("lfp", new_ah), s.soh) for log, s, _ in ages),
-    )
-    line("edf-lfp, a full charge", ((part(s, -1, 2), p, s.soh) for _, s, p in ages))
-    line(
-        "edf-lfp on nmc532", ((last_charge(log), load_profile("nmc532", new_ah), s.soh) for log, s, _ in ages)
-    )
-    ages, _ = one_cell_ageing(data / "tum-p45b")
-    line(
-        "tum-p45b, 62-70 % SOC, all that one pause sees", ((part(s, 0.62, 0.7), p, s.soh) for _, s, p in ages)
-    )
-    line("tum-p45b, 30-80 % SOC", ((part(s, 0.3, 0.8), p, s.soh) for _, s, p in ages))
+Window = Callable[[Log, Sweep], Log]
 
-    folder = data / "kentech-55ah"
-    (case,) = scoring.read_cases(folder)
-    profile = scoring.from_other_cells(folder, case.cell, case.new_capacity_ah)
-    line("kentech-55ah, one C/20 step and its rest", [(case.log, profile, case.soh)])
-    line("kentech-55ah, collapsed to 50 %", [(read_log(folder / "QC1C_cycle0600.csv.gz"), profile, 0.5)])
-    for name, other in (
-        ("sim-nmc811-mixed", "sim-nmc532-mixed"),
-        ("sim-nmc532-mixed", "sim-nmc811-mixed"),
-        ("calce-cs2", "sim-nmc811-mixed"),
-        ("arts-30q", "calce-cs2"),
-    ):
-        first = scoring.read_cases(data / other, every=1000)[0]
-        wrong = scoring.from_other_cells(data / other, first.cell, first.new_capacity_ah)
-        cases = scoring.read_cases(data / name, every=4)
-        line(
-            f"{name} on {other}'s profile",
-            ((c.log, wrong.with_capacity(c.new_capacity_ah), c.soh) for c in cases),
-        )
+# The set, the rows taken from each check-up, and a built-in profile to use in place of the cell's own.
+LONE_CELLS: dict[str, tuple[str, Window, str | None]] = {
+    "edf-lfp, 25-75 % SOC": ("edf-lfp", lambda _, sweep: part(sweep, 0.25, 0.75), None),
+    "edf-lfp, last charge": ("edf-lfp", lambda log, _: last_charge(log), None),
+    "edf-lfp, last charge, built-in": ("edf-lfp", lambda log, _: last_charge(log), "lfp"),
+    "edf-lfp, last charge, as nmc532": ("edf-lfp", lambda log, _: last_charge(log), "nmc532"),
+    "edf-lfp, a full charge": ("edf-lfp", lambda _, sweep: part(sweep, -1, 2), None),
+    "tum-p45b, 62-70 % SOC": (
+        "tum-p45b",
+        lambda _, sweep: part(sweep, 0.62, 0.7),
+        None,
+    ),  # all that a pause sees
+    "tum-p45b, 30-80 % SOC": ("tum-p45b", lambda _, sweep: part(sweep, 0.3, 0.8), None),
+}
+
+
+def _check_up(runner: Runner, case: tuple[str, int]) -> Outcome:
+    label, index = case
+    name, window, builtin = LONE_CELLS[label]
+    ages, new_ah = one_cell_ageing(runner.data / name)
+    log, sweep, profile = ages[index]
+    return _judge(window(log, sweep), load_profile(builtin, new_ah) if builtin else profile, sweep.soh)
+
+
+def _kentech(runner: Runner, collapsed: bool) -> Outcome:
+    (case,) = scoring.read_cases(runner.data / KENTECH)
+    profile = runner.calibrated(KENTECH, case.cell, case.new_capacity_ah)
+    if collapsed:
+        return _judge(read_log(runner.data / KENTECH / "QC1C_cycle0600.csv.gz"), profile, COLLAPSED_SOH)
+    return _judge(case.log, profile, case.soh)
+
+
+def _on_wrong_profile(runner: Runner, charge: calibrated.Charge, other: str) -> Outcome:
+    case, wrong = (
+        charge.read(runner),
+        calibrated.from_other_cells(runner, calibrated.charges(runner, other)[0].case),
+    )
+    return _judge(case.log, wrong.with_capacity(case.new_capacity_ah), case.soh)
+
+
+def report(runner: Runner) -> Iterator[Line]:
+    # These sets score one cell each, so nothing of them is set aside.
+    for label, (name, _, _) in LONE_CELLS.items():
+        rows = scoring.read_rows(runner.data / name / "capacities.csv")
+        entries = [Entry(row["file"], DEVELOPMENT, (label, n)) for n, row in enumerate(rows)]
+        yield from runner.score(label, entries, _check_up, runner.every)
+    for label, collapsed in (("a step and its rest", False), ("collapsed", True)):
+        yield from runner.score(f"{KENTECH}, {label}", [Entry(label, DEVELOPMENT, collapsed)], _kentech)
+    for name, other in WRONG_PROFILES:
+        work, every = partial(_on_wrong_profile, other=other), max(runner.every, WRONG_PROFILE_EVERY)
+        yield from runner.score(f"{name} as {other}", calibrated.charges(runner, name), work, every)

@@ -8,7 +8,9 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from benchmarks.accuracy.scoring import Score
+from benchmarks.accuracy.judging import Errors, Outcome
+from benchmarks.accuracy.runner import Entry, Runner
+from benchmarks.accuracy.table import DEVELOPMENT, Line
 from benchmarks.electrochemistry import Ageing, aged_cell, incremental_ocv_test, pybamm
 from relaxtrack.control.events import Frame
 from relaxtrack.lab.calibration import CalibrationLog, calibrate
@@ -105,7 +107,7 @@ def calibrated(parameters: pybamm.ParameterValues):
     return calibrate(logs, logs[0].capacity_ah).profile
 
 
-def run(parameter_set: str, c_rate: float, folder: Path) -> str:
+def run(parameter_set: str, c_rate: float, folder: Path) -> Outcome:
     parameters = with_hysteresis(parameter_set)
     profile = calibrated(parameters)
     save_profile(profile, folder / "profile.json")
@@ -121,17 +123,19 @@ def run(parameter_set: str, c_rate: float, folder: Path) -> str:
         name: np.array(pack.state["cells"][name], dtype=float)
         for name in ("soh", "soh_std", "soc", "soc_std")
     }
-    soh = Score.of(cells["soh"] - string.soh, cells["soh_std"])
-    soc = Score.of(cells["soc"] - pack.true_soc, cells["soc_std"])
-    worst = 100 * np.abs(cells["soh"] - string.soh).max()
-    where = ", ".join(f"{soc:.0%}" for soc in pauses) or "none"
-    figures = f"{soh.rmse:.2f} | {worst:.2f} | {soh.held:.0%} | {soc.rmse:.2f}"
-    return f"| {parameter_set} | {c_rate} | {where} | {figures} |"
+    figures = {
+        "SOH": Errors(cells["soh"] - string.soh, cells["soh_std"]),
+        "SOC": Errors(cells["soc"] - pack.true_soc, cells["soc_std"]),
+    }
+    return Outcome(figures, ["pauses at SOC " + (", ".join(f"{soc:.0%}" for soc in pauses) or "none")])
 
 
-def report() -> None:
-    print("\nClosed loop on six PyBaMM cells with hysteresis, at 18-32 °C\n")
-    print("| parameters | C | pauses at SOC | SOH RMSE | worst | held | SOC RMSE |\n" + "|---" * 7 + "|")
+def _run(runner: Runner, case: tuple[str, float]) -> Outcome:
+    with tempfile.TemporaryDirectory() as folder:
+        return run(*case, Path(folder))
+
+
+def report(runner: Runner) -> Iterator[Line]:
     for parameter_set, c_rate in (("Mohtat2020", 0.5), ("Chen2020", 0.3)):
-        with tempfile.TemporaryDirectory() as folder:
-            print(run(parameter_set, c_rate, Path(folder)), flush=True)
+        entry = Entry(f"{c_rate} C", DEVELOPMENT, (parameter_set, c_rate))
+        yield from runner.score(f"closed loop, {parameter_set}", [entry], _run)

@@ -76,17 +76,18 @@ def counted_ah(log: Log) -> np.ndarray:
     return np.concatenate([[0.0], np.cumsum(steps)])
 
 
+def read_case(folder: Path, row: dict[str, str], full: bool = False) -> Case:
+    log, end_s = read_log(folder / row["file"]), float(row["end_s"])
+    capacity_ah, new_ah, soc = (float(row[k]) for k in ("capacity_ah", "new_capacity_ah", "soc_at_end"))
+    if full:
+        charge_ah = counted_ah(log)
+        soc += (charge_ah[-1] - np.interp(end_s, log.time_s, charge_ah)) / capacity_ah
+    rows = cut(log, float(row["start_s"]), math.inf if full else end_s)
+    return Case(row["cell"], new_ah, capacity_ah / new_ah, soc, rows)
+
+
 def read_cases(folder: Path, full: bool = False, every: int = 1) -> list[Case]:
-    cases = []
-    for row in read_rows(folder / "cases.csv")[::every]:
-        log, end_s = read_log(folder / row["file"]), float(row["end_s"])
-        capacity_ah, new_ah, soc = (float(row[k]) for k in ("capacity_ah", "new_capacity_ah", "soc_at_end"))
-        if full:
-            charge_ah = counted_ah(log)
-            soc += (charge_ah[-1] - np.interp(end_s, log.time_s, charge_ah)) / capacity_ah
-        rows = cut(log, float(row["start_s"]), math.inf if full else end_s)
-        cases.append(Case(row["cell"], new_ah, capacity_ah / new_ah, soc, rows))
-    return cases
+    return [read_case(folder, row, full) for row in read_rows(folder / "cases.csv")[::every]]
 
 
 @cache

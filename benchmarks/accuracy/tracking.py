@@ -1,13 +1,17 @@
 """SOC between estimates: on real drive cycles from a wrong start, and over a month with a bad sensor."""
 
+import itertools
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
+from benchmarks.accuracy.judging import Errors, Outcome
+from benchmarks.accuracy.runner import Entry, Runner
 from benchmarks.accuracy.scoring import counted_ah
+from benchmarks.accuracy.table import DEVELOPMENT, Line
 from relaxtrack.control.engine import Engine
 from relaxtrack.estimation.profile import Profile
-from relaxtrack.estimation.types import INTERVAL_STDS
 from relaxtrack.lab.calibration import CalibrationLog, calibrate
 from relaxtrack.lab.simulation.electrodes import TwoElectrodeCell
 from relaxtrack.lab.simulation.plant import Plant, PlantCell, Sensor
@@ -73,26 +77,20 @@ def cycling(profile: Profile, days: int, offset_c: float, period_s: float = 20.0
     ), engine.state().belief.current_offset_a / CAPACITY_AH
 
 
-def line(label: str, rows: np.ndarray) -> None:
-    _, error, std = rows.T
-    held = np.mean(np.abs(error) <= INTERVAL_STDS * std)
-    print(
-        f"| {label} | {100 * np.sqrt(np.mean(error**2)):.2f} | {100 * np.abs(error).max():.2f} | {held:.0%} |"
-    )
+def _drive(runner: Runner, case: tuple[str, float, float]) -> Outcome:
+    time_s, error, std = drive_cycle(runner.data / "aboutenergy-drive", *case).T
+    return Outcome({"SOC after ten minutes": Errors(error[time_s >= 600], std[time_s >= 600])})
 
 
-def report(data: Path) -> None:
-    print("\nSOC tracking\n\n| run | RMSE | worst | held |\n|---|---|---|---|")
-    for chemistry, start_s, wrong in (
-        ("nmc", 0, -0.2),
-        ("nmc", 3000, 0.2),
-        ("lfp", 0, -0.2),
-        ("lfp", 3000, 0.2),
-    ):
-        rows = drive_cycle(data / "aboutenergy-drive", chemistry, start_s, wrong)
-        label = f"real {chemistry.upper()} drive cycle from {start_s} s, started {100 * wrong:+.0f} points"
-        line(f"{label}, after ten minutes", rows[rows[:, 0] >= 600])
-    profile = profile_of_other_cells()
+def _month(runner: Runner, offset_c: float) -> Outcome:
+    rows, learned_c = cycling(profile_of_other_cells(), 30, offset_c)
+    return Outcome({"SOC": Errors(rows[:, 1], rows[:, 2])}, [f"learned an offset of {learned_c:+.4f} C"])
+
+
+def report(runner: Runner) -> Iterator[Line]:
+    for chemistry, (start_s, wrong) in itertools.product(("nmc", "lfp"), ((0, -0.2), (3000, 0.2))):
+        entry = Entry(f"started {100 * wrong:+.0f} points", DEVELOPMENT, (chemistry, start_s, wrong))
+        yield from runner.score(f"real {chemistry} drive from {start_s} s", [entry], _drive)
     for offset_c in (0.002, -0.002):
-        rows, learned_c = cycling(profile, 30, offset_c)
-        line(f"30 simulated days, sensor offset {offset_c:+} C (learned {learned_c:+.4f})", rows)
+        entry = Entry("30 simulated days", DEVELOPMENT, offset_c)
+        yield from runner.score(f"a month, offset {offset_c:+} C", [entry], _month)

@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 import pytest
 
-from benchmarks.packs.judging import confidently_wrong, named
+from benchmarks.accuracy.judging import confidently_wrong, named
 from relaxtrack.control.engine import Engine
 from relaxtrack.control.settings import EngineSettings
 from relaxtrack.lab.simulation.life import Scenario, live

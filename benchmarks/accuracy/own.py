@@ -5,11 +5,20 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from benchmarks.packs import lives
-from benchmarks.packs.judging import Errors, confidently_wrong, is_among, named
-from benchmarks.packs.runner import Runner
-from benchmarks.packs.table import Line, TableRow, at_most, listed, number
-from relaxtrack.errors import InputError
+from benchmarks.accuracy.judging import (
+    ANY_LEVEL,
+    HOUR_S,
+    Count,
+    Outcome,
+    Truth,
+    all_shown,
+    is_among,
+    named,
+    wrong_figures,
+)
+from benchmarks.accuracy.packs import Expected, judge
+from benchmarks.accuracy.runner import Entry, Runner, side_of
+from benchmarks.accuracy.table import Line
 from relaxtrack.lab.simulation.life import Scenario
 from relaxtrack.logs.analyze import analyze
 from relaxtrack.storage.profiles import load_profile
@@ -96,61 +105,29 @@ TRIALS = {
 }
 
 
-def _run(runner: Runner, name: str) -> tuple[list[Line], lives.Outcome | None]:
-    trial = TRIALS[name]
+def _run(runner: Runner, trial: Trial) -> Outcome:
     scenario = trial.scenario
-    try:
-        profile = load_profile(trial.profile or PROFILES[scenario.chemistry], scenario.capacity_ah)
-    except InputError as error:
-        return [TableRow(name, "profile", str(error), "loads", False)], None
-    log, truth = runner.life(scenario)
-    analysis = analyze(log, profile, every_s=lives.HOUR_S)
-    hourly = np.searchsorted(truth.time_s, [state.time_s for state in analysis.states])
-    real = set(truth.causes)
+    log, life = runner.life(scenario)
+    profile = load_profile(trial.profile or PROFILES[scenario.chemistry], scenario.capacity_ah)
+    analysis, truth = (
+        analyze(log, profile, every_s=HOUR_S),
+        Truth(life.time_s, life.soc, life.time_s, life.soh),
+    )
+    real = set(life.causes)
     if scenario.balancer == "active" and not scenario.flagged:
         real.add(("unflagged_balancing", None))
-    due = real if trial.accurate else set()
-    # A cell that has lost part of its capacity also has less than the others, and more resistance.
-    dropped = [cell for kind, cell in real if kind == "capacity_dropped"]
-    real = real | {(kind, cell) for cell in dropped for kind in ("low_capacity", "high_resistance")}
-    outcome = lives.judge(name, analysis, truth.soh[-1], truth.soc[hourly], due, real)
-    wrong = confidently_wrong(analysis, truth.time_s, truth.soc, truth.soh)
-    missed = [f"confidently wrong: {listed(wrong)}"] * bool(wrong)
-    if trial.accurate:
-        rows = [row for row in lives.rows(outcome) if isinstance(row, TableRow) and row.met is False]
-        missed += [f"{row.what}: {row.figure}" for row in rows]
-    else:
+    expected = Expected(real, set()) if trial.accurate else Expected(set(), real)
+    outcome = judge(analysis, truth, expected, wrong_figures(all_shown(analysis), truth))
+    if not trial.accurate and trial.answerable:
         belief = analysis.state.belief
-        explained = not trial.answerable or any(
-            is_among(cause, named(belief.findings, ("info", "watch", "act"))) for cause in real
-        )
-        missed += ["neither figures nor the cause"] * (
-            bool(np.isnan(belief.soh + belief.soc).any()) and not explained
-        )
-        missed += [f"named, and not planted: {listed(outcome.unfounded)}"] * bool(outcome.unfounded)
-    figures = (
-        f"vs pack {number(outcome.vs_pack.score.rmse, '.1f')} ±{number(outcome.vs_pack.bar, '.1f')}, "
-        f"SOH {number(outcome.soh.score.rmse, '.1f')} ±{number(outcome.soh.bar, '.1f')}, "
-        f"SOC {number(outcome.soc.score.rmse, '.1f')} ±{number(outcome.soc.bar, '.1f')}"
-    )
-    target = "as lives" if trial.accurate else "as troubles" if trial.answerable else "honest"
-    row = TableRow(name, "RMSE ± mean bar", "; ".join([figures, *missed]), target, not missed)
-    earlier = f"named for a while, and not planted: {listed(outcome.unfounded_earlier)}"
-    return [row, *outcome.detail, earlier], outcome
+        explained = any(is_among(cause, named(belief.findings, ANY_LEVEL)) for cause in expected.true)
+        answered = bool(np.isfinite(belief.soh + belief.soc).all())
+        outcome.figures["end with figures or the cause"] = Count(answered or explained)
+    return outcome
 
 
 def report(runner: Runner) -> Iterator[Line]:
-    outcomes = []
-    for lines, outcome in runner.map(_run, list(filter(runner.wants, TRIALS))[:: runner.every]):
-        outcomes += [outcome] if outcome else []
-        yield from lines
-    if accurate := [outcome for outcome in outcomes if TRIALS[outcome.name].accurate]:
-        for what, key, limit in (
-            ("soh_vs_pack", "vs_pack", lives.VS_PACK_RMSE),
-            ("SOH", "soh", lives.SOH_RMSE),
-            ("SOC", "soc", lives.SOC_RMSE),
-        ):
-            score = Errors.pooled(getattr(outcome, key) for outcome in accurate).score
-            yield at_most("own, ordinary sensors", f"{what} RMSE", score.rmse, limit, score.refused)
-    if outcomes:
-        yield from lives.bars_held("all own", outcomes)
+    entries = [Entry(name, side_of(n), trial) for n, (name, trial) in enumerate(TRIALS.items())]
+    for label, accurate in (("own, ordinary sensors", True), ("own, poor sensors or use", False)):
+        chosen = [entry for entry in entries if entry.case.accurate == accurate]
+        yield from runner.score(label, chosen, _run, runner.every)

@@ -5,16 +5,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from benchmarks.packs.judging import in_words, named
-from benchmarks.packs.runner import Runner, cached_log
-from benchmarks.packs.table import Line, TableRow, describe, listed, number
-from relaxtrack.errors import InputError
+from benchmarks.accuracy.judging import HOUR_S, Count, Errors, Outcome, in_words, named
+from benchmarks.accuracy.runner import Entry, Runner, cached_log, side_of
+from benchmarks.accuracy.table import DEVELOPMENT, Line, describe, listed, number
 from relaxtrack.logs.analyze import Analysis, analyze
 from relaxtrack.storage.profiles import load_profile
 
-Check = Callable[[Analysis], tuple[str, str, str, bool]]  # what, figure, target, met
+Check = Callable[
+    [Analysis], tuple[str, str, str, bool]
+]  # what, as said, as the log shows, whether they agree
 
-CAPACITY_TOLERANCE = 0.04
 HENAN_CELLS = {112, 116}
 
 
@@ -22,15 +22,6 @@ def limiting_cell(cell: int) -> Check:
     def check(analysis: Analysis):
         found = analysis.state.summary.limiting_cell
         return "limiting_cell", str(found), str(cell), found == cell
-
-    return check
-
-
-def usable_capacity(logged_ah: float) -> Check:
-    def check(analysis: Analysis):
-        found_ah = analysis.state.summary.usable_capacity_ah
-        met = abs(found_ah / logged_ah - 1) <= CAPACITY_TOLERANCE
-        return "usable capacity, Ah", number(found_ah), f"{logged_ah:g} ± 4 %", met
 
     return check
 
@@ -82,39 +73,44 @@ class OwnersPack:
     profile: str
     capacity_ah: float
     checks: tuple[Check, ...]
+    logged_ah: float | None = None  # from full to the first cell empty
 
 
-CAR_CHECKS = (every_cell_has("soc"), every_cell_has("soh_vs_pack"))
+# In the order of the data's README, which decides the split.
 PACKS = {
-    "overkill-4s": OwnersPack("owners/overkill-4s", "lfp", 90, (limiting_cell(4), usable_capacity(90))),
+    "overkill-4s": OwnersPack("owners/overkill-4s", "lfp", 90, (limiting_cell(4),), logged_ah=90),
     "henan-charge": OwnersPack("owners/henan-charge", "lfp", 150, (both_named,)),
     "henan-rest": OwnersPack("owners/henan-rest", "lfp", 150, (both_named, only_those_at_act)),
     "batrium-wall": OwnersPack("owners/batrium-wall", "nmc532", 624, (limiting_cell(27), never_named(8))),
-    "icharger-6s": OwnersPack("owners/icharger-6s", "nmc532", 22, (limiting_cell(6), usable_capacity(23.34))),
+    "icharger-6s": OwnersPack("owners/icharger-6s", "nmc532", 22, (limiting_cell(6),), logged_ah=23.34),
     "industrial-24s": OwnersPack("owners/industrial-24s", "lfp", 460, (ends_full,)),
     "leaf, auto": OwnersPack(
         "owners/leaf", "auto", 66, (every_cell_has("soc"), every_cell_has("resistance_ohm"))
     ),
+}
+CAR_CHECKS = (every_cell_has("soc"), every_cell_has("soh_vs_pack"))
+CARS = {
     "car1, nmc532": OwnersPack("ev-pack/car1", "nmc532", 120, CAR_CHECKS),
     "car1, auto": OwnersPack("ev-pack/car1", "auto", 120, CAR_CHECKS),
 }
 
 
-def _run(runner: Runner, name: str) -> list[Line]:
-    pack = PACKS[name]
-    try:
-        profile = load_profile(pack.profile, pack.capacity_ah)
-    except InputError as error:
-        return [TableRow(name, "profile", str(error), "loads", False)]
-    analysis = analyze(cached_log(runner.data / f"{pack.file}.csv.gz"), profile, every_s=3600.0)
-    return [
-        *(TableRow(name, *check(analysis)) for check in pack.checks),
-        *describe(analysis.state.belief),
-        str(analysis.state.summary),
-        f"faults: {listed([fault.reason for fault in analysis.faults])}",
-    ]
+def _run(runner: Runner, pack: OwnersPack) -> Outcome:
+    log = cached_log(runner.data / f"{pack.file}.csv.gz")
+    analysis = analyze(log, load_profile(pack.profile, pack.capacity_ah), every_s=HOUR_S)
+    state, checks = analysis.state, [check(analysis) for check in pack.checks]
+    figures = {"facts of the log told right": Count(sum(agrees for *_, agrees in checks), len(checks))}
+    if pack.logged_ah:
+        figures["usable capacity, % of that logged"] = Errors.one(
+            state.summary.usable_capacity_ah / pack.logged_ah - 1
+        )
+    notes = [f"{what} [{said}]" + f" NOT {shown}" * (not agrees) for what, said, shown, agrees in checks]
+    notes.append(f"named [{listed(in_words(named(state.belief.findings)))}]")
+    faults = f"faults: {listed([fault.reason for fault in analysis.faults])}"
+    return Outcome(figures, notes, [*describe(state.belief), str(state.summary), faults])
 
 
 def report(runner: Runner) -> Iterator[Line]:
-    for lines in runner.map(_run, [name for name in PACKS if runner.wants(name)]):
-        yield from lines
+    packs = [Entry(name, side_of(n), pack) for n, (name, pack) in enumerate(PACKS.items())]
+    yield from runner.score("owners", packs, _run)
+    yield from runner.score("ev-pack", [Entry(name, DEVELOPMENT, car) for name, car in CARS.items()], _run)

@@ -1,1 +1,0 @@
-"""Whole packs with no calibration, each figure beside its target."""
