@@ -107,7 +107,11 @@ def _life(runner: Runner, case: Case) -> Outcome:
     checked = truth.errors("soh", [(at_s, shown[n][1]) for at_s, n in zip(soh_s, following, strict=True)])
     # Check-ups lie weeks apart, so a difference between two is ageing and excuses nothing.
     wrong = wrong_figures(all_shown(analysis), truth, grace_s=None)
-    figures = {"SOH at each check-up": checked, EVER_WRONG: Count(bool(wrong))}
+    figures = {
+        "SOH, hourly": truth.errors("soh", shown),
+        "SOH just after each check-up": checked,
+        EVER_WRONG: Count(bool(wrong)),
+    }
     if folder.name == COUNTED_LIFE:
         worn = once_worn([*analysis.states, analysis.state], soh_s, soh[:, 0])
         called_ok = sum(_verdict_level(state) == "ok" for state, _ in worn)
