@@ -261,8 +261,8 @@ class ModelSite:
 
     @property
     def reachable(self) -> bool:
-        """A setting is restored only where it can be read too."""
-        device, lines = self.device, (self.commands, self.reports)[: 1 + self.config.restores]
+        """A resume that depends on the charger's state is sent only where that can be read too."""
+        device, lines = self.device, (self.commands, self.reports)[: 1 + self.config.reads_before_resume]
         listening = getattr(device, "linked", True) and not getattr(device, "deaf", False)
         whole = all(line.lost is bool for line in lines)
         return bool(self.control) and self.connected and not self.offline and listening and whole

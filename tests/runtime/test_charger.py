@@ -20,6 +20,7 @@ from tests.support.standins.chargers import FULL, LOW, OFF
 LEASED = ("native", "battery-emulator", "evcc-battery", "shelly", "tasmota")
 REPORTING = ("esphome", "batmon", "victron", "evcc", "shelly", "tasmota")
 LIMIT = chargers.VenusWithDvcc.LIMIT
+EMULATOR_LIMITS = "BE/command/SET_LIMITS"
 HOUR_S = 3600
 
 
@@ -38,6 +39,13 @@ def deafen(site):
 
 def mend(site):
     site.commands.lost = bool
+    return site
+
+
+def rival_sends(site, topic, fields):
+    theirs = Out(topic, json.dumps(fields))
+    site.commands.put(theirs, site.now_s)
+    site.say([theirs])
     return site
 
 
@@ -237,15 +245,45 @@ def test_a_stop_found_after_a_lease_ran_out_unseen_is_alarmed_but_not_undone(nam
     site = paused(name)
     site.kill()
     site.run(600).owner_sets(OFF)
+    site.device.reboot()  # so that not even a Shelly can say who stopped it
     site.start()
     assert site.run(HOUR_S).alarmed and not site.device.charging
 
 
-def test_a_plug_that_loses_its_lease_in_a_reboot_is_resumed():
-    site = deafen(paused("tasmota"))
+@pytest.mark.parametrize("name", ["shelly", "tasmota"])
+def test_a_plug_that_loses_its_lease_in_a_reboot_is_resumed(name):
+    site = deafen(paused(name))
     site.device.reboot()
     assert site.run(HOUR_S).alarmed
     assert is_over(mend(site).run(400))
+
+
+@pytest.mark.parametrize(("after_s", "restart"), [(0, False), (55, False), (20, True), (600, True)])
+def test_a_shelly_that_someone_switches_off_while_our_pause_is_open_stays_off(after_s, restart):
+    site = paused("shelly")
+    if restart:
+        site.kill()
+    site.run(after_s).owner_sets(OFF)
+    if restart:
+        site.start()
+    assert not (site.run(HOUR_S).device.charging or site.machine.open)
+
+
+def test_a_shellys_auto_on_timer_is_not_taken_for_our_lease():
+    site = paused("shelly", chargers.Shelly("shelly", auto_on_s=HOUR_S))
+    site.owner_sets(OFF)
+    assert not site.run(600).device.charging
+
+
+def test_a_lease_that_outlives_the_resume_does_not_leave_the_plug_off():
+    assert is_over(paused("shelly", chargers.Shelly("shelly", keeps_timer=True)).run(400))
+
+
+def test_a_lease_that_outlives_the_resume_is_warned_of():
+    charger = MappedCharger(ChargerConfig(preset="shelly", prefix="x"))
+    charger.pause("p", 180, 0)
+    with pytest.raises(Rejection, match="lease_not_cancelled"):
+        charger.receive("x/status/switch:0", b'{"output": true, "timer_duration": 180.0}', False, 125)
 
 
 def test_our_timer_does_not_undo_the_stop_of_an_owner_who_has_ended_the_pause():
@@ -291,7 +329,8 @@ def test_tasmota_is_not_paused_until_it_has_shown_its_timer():
         ("evcc", {"boost": True}, "charger_boost_on"),
         ("esphome", {"discharging": False}, "charger_discharge_off"),
         ("openevse", {"claim": {"state": "active", "max_current": 10}}, "charger_controlled_elsewhere"),
-        ("openevse", {"claim": {"max_current": 10}}, "charger_setting_unknown"),
+        ("openevse", {"claim": {"max_current": 10}}, "charger_controlled_elsewhere"),
+        ("openevse", {"override": "active"}, "charger_controlled_elsewhere"),
         ("evcc-battery", {"external": "charge"}, "charger_controlled_elsewhere"),
     ],
 )
@@ -321,14 +360,51 @@ def test_battery_emulator_keeps_the_house_supplied_and_an_equipment_stop():
 
 
 def test_another_controllers_limit_is_neither_cleared_nor_replaced():
-    site, theirs = (
-        paused("battery-emulator"),
-        Out("BE/command/SET_LIMITS", '{"max_charge": 50, "timeout": 900}'),
-    )
-    site.commands.put(theirs, site.now_s)
-    site.say([theirs])
+    site = rival_sends(paused("battery-emulator"), EMULATOR_LIMITS, {"max_charge": 50, "timeout": 900})
     assert is_over(site.run(300)) and site.device.limit_da == 50
     assert site.control.refusal() == "charger_controlled_elsewhere"
+
+
+def test_no_pause_cancels_another_controllers_limit_before_its_timeout():
+    site = ModelSite(RIGS["battery-emulator"])
+    rival_sends(site, EMULATOR_LIMITS, {"max_discharge": 0, "timeout": HOUR_S}).run(HOUR_S - 10)
+    assert (site.pause(), site.device.discharge_limit_da) == (False, 0)
+    assert site.run(30).pause()
+
+
+@pytest.mark.parametrize("retained", [False, True])
+@pytest.mark.parametrize("payload", [b"{", b"0", b"{}", b'{"timeout": "soon"}', b'{"timeout": -1}'])
+def test_a_rivals_command_with_no_readable_timeout_stands_for_ten_minutes(payload, retained):
+    charger = MappedCharger(ChargerConfig(preset="battery-emulator", prefix="BE"))
+    charger.receive(EMULATOR_LIMITS, payload, retained, 0)
+    charger.tick(599)
+    assert charger.refusal() == "charger_controlled_elsewhere"
+    charger.tick(600)
+    assert charger.refusal() is None
+
+
+@pytest.mark.parametrize("unseen", ["never", "service down", "broker down"])
+@pytest.mark.parametrize("limit", [{"max_current": 8}, {"charge_current": 8, "auto_release": True}])
+def test_a_limit_that_joins_our_openevse_claim_outlives_its_release(limit, unseen):
+    site = paused("openevse")
+    if unseen == "service down":
+        site.kill()
+    site.connect(unseen != "broker down")
+    rival_sends(site, "openevse/claim/set", limit).run(20)
+    if unseen == "service down":
+        site.start()
+    site.connect(True)
+    assert is_over(site.run(400)) and site.device.pilot_a == 8
+    assert site.device.claim.items() >= limit.items()
+
+
+def test_an_openevse_claim_is_not_released_before_it_has_been_read():
+    site = rival_sends(paused("openevse"), "openevse/claim/set", {"max_current": 8}).run(5)
+    site.kill()
+    site._retained.clear()
+    site.start()
+    site.run(30).say(site.device.reconnect())
+    assert is_over(site.run(60)) and site.device.pilot_a == 8
 
 
 def test_a_deaf_batmon_is_resumed_once_it_has_been_restarted():

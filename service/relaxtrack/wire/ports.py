@@ -46,7 +46,7 @@ class Report(NamedTuple):
 
     setting: str | None
     stopped: bool = False
-    rival: bool = False  # it is another controller's command
+    rival: bool = False  # another controller has replaced our command
 
 
 class Charger(Protocol):
@@ -80,4 +80,4 @@ class Charger(Protocol):
         """For a charger that lets go of a pause that is not repeated."""
 
     def tick(self, now_s: float, at_once: bool = False) -> Sequence[Publish]:
-        """Called about once a second, for keep-alives and read requests."""
+        """Called about once a second, and straight after a resume, for read requests and what it erased."""

@@ -174,12 +174,16 @@ class VenusWithDvcc(ChargerDevice, Venus):
 
 
 class EmulatorWithLimits(ChargerDevice, BatteryEmulator):
-    """The inverter sees a limit one poll late. A discharge limit of 0 cuts the house."""
+    """The inverter sees a limit one poll late. A discharge limit of 0 cuts the house.
+
+    Each SET_LIMITS cancels whichever limit it leaves out.
+    """
 
     def __init__(self, host="BE"):
         super().__init__(host)
         self.listens_to = [f"{host}/command/+"]
-        self.limit_da, self._expires_s = None, 0
+        self.limit_da = self.discharge_limit_da = None
+        self._expires_s = 0
         self.equipment_stop = self.house_was_cut = False
 
     @property
@@ -188,7 +192,7 @@ class EmulatorWithLimits(ChargerDevice, BatteryEmulator):
 
     def advance(self, second):
         if second > self._expires_s:
-            self.limit_da = None
+            self.limit_da = self.discharge_limit_da = None
         if second % 5 == 2:
             self.charging = bool(self.level)
         return []
@@ -203,7 +207,8 @@ class EmulatorWithLimits(ChargerDevice, BatteryEmulator):
         elif topic.endswith("/SET_LIMITS"):
             integers = {key: value for key, value in json.loads(payload).items() if isinstance(value, int)}
             self.limit_da, self._expires_s = integers.get("max_charge"), second + integers.get("timeout", 30)
-            self.house_was_cut |= integers.get("max_discharge") == 0
+            self.discharge_limit_da = integers.get("max_discharge")
+            self.house_was_cut |= self.discharge_limit_da == 0
         return []
 
 
@@ -330,42 +335,55 @@ class Tasmota(ChargerDevice):
 class Shelly(ChargerDevice):
     """Gen2 or later, with status updates at their default: it reports only when asked.
 
-    Each Switch.Set replaces the running timer, with its toggle_after or with the owner's auto-off.
+    Each Switch.Set replaces the running timer, with its toggle_after or with the owner's auto-off or auto-on.
+    Shelly's docs do not promise that, hence `keeps_timer`. A reboot loses the timer and restores the relay.
     """
 
-    def __init__(self, prefix="shellyplus1-a8032ab12345", auto_off_s=0):
-        self.prefix, self.auto_off_s = prefix, auto_off_s
+    def __init__(self, prefix="shellyplus1-a8032ab12345", auto_off_s=0, auto_on_s=0, keeps_timer=False):
+        self.prefix, self.keeps_timer, self._timer = prefix, keeps_timer, None
+        self._auto_s = {True: auto_off_s, False: auto_on_s}
         self.listens_to = [f"{prefix}/rpc", f"{prefix}/command/switch:0"]
-        self._set(True, 0)
+        self._set(True, 0, "init")
 
-    def _set(self, on, second, toggle_after=0):
-        duration_s = toggle_after or on * self.auto_off_s
-        self.charging, self._timer = on, (second, duration_s) if duration_s else None
+    def _set(self, on, second, source, toggle_after=0):
+        self.charging, self._source = on, source
+        if duration_s := toggle_after or self._auto_s[on]:
+            self._timer = second, duration_s
+        elif not self.keeps_timer:
+            self._timer = None
 
     def advance(self, second):
         if self._timer and second >= sum(self._timer):
-            self._set(not self.charging, second)
+            self._timer = None
+            self._set(not self.charging, second, "timer")
         return []
 
     def owner_sets(self, level, second):
-        self._set(bool(level), second)
+        self._set(bool(level), second, "loopback")  # as a schedule does
+        return []
+
+    def reboot(self):
+        self._timer, self._source = None, "init"
         return []
 
     def hear(self, topic, payload, second):
         if payload == "status_update":
-            status = {"id": 0, "source": "MQTT", "output": self.charging}
+            status = {"id": 0, "source": self._source, "output": self.charging}
             if self._timer:
                 status |= {"timer_started_at": self._timer[0], "timer_duration": self._timer[1]}
             return [Out(f"{self.prefix}/status/switch:0", json.dumps(status))]
         call, was_on = json.loads(payload), self.charging
         if call["method"] != "Switch.Set" or call["params"]["id"] != 0:
             return []
-        self._set(call["params"]["on"], second, call["params"].get("toggle_after", 0))
+        self._set(call["params"]["on"], second, "MQTT", call["params"].get("toggle_after", 0))
         return [Out(f"{call['src']}/rpc", json.dumps({"id": call["id"], "result": {"was_on": was_on}}))]
 
 
 class OpenEvse(ChargerDevice):
-    """MQTT has one claim, which stands until it is released. The owner's override outranks it."""
+    """All MQTT clients share one claim. Each message is merged into it, and a release drops it whole.
+
+    The owner's override outranks it.
+    """
 
     listens_to = ("openevse/claim/set",)
 
@@ -376,12 +394,18 @@ class OpenEvse(ChargerDevice):
     def charging(self):
         return (self.override or (self.claim or {}).get("state")) != "disabled"
 
+    @property
+    def pilot_a(self):
+        return min((self.claim or {}).get(key, 32) for key in ("charge_current", "max_current"))
+
     def announce(self):
-        return [Out("openevse/claim", json.dumps(self.claim or {"state": "null"}), True)]
+        claim = {"priority": 500, "auto_release": False} | self.claim if self.claim else {"state": "null"}
+        shown = {"claim": claim, "override": {"state": self.override or "null"}}
+        return [Out(f"openevse/{name}", json.dumps(fields), True) for name, fields in shown.items()]
 
     def owner_sets(self, level, second):
         self.override = (None if self.override else "active") if level else "disabled"
-        return []
+        return self.announce()
 
     def reboot(self):
         self.claim = None

@@ -12,6 +12,14 @@ from relaxtrack.wire.equipment.templates import placeholders
 LEASES = frozenset({"lease_s", "lease_ms"})
 
 
+class ShownLease(Part):
+    """Where the state shows a pause's timer. A stop without that timer is someone else's."""
+
+    path: str  # of its length in seconds
+    source: str = ""  # the path of what last changed the setting
+    unattended: tuple[str, ...] = ()  # the sources that are nobody's decision, such as a reboot
+
+
 class State(Part):
     """Where a charger shows the setting that a pause changes."""
 
@@ -22,6 +30,8 @@ class State(Part):
     max_age_s: float | None = Field(default=None, gt=0)
     echoes: bool = True  # it may show a command that it has not carried out
     idle: str = ""  # if given, any other setting is another controller's
+    limits: tuple[str, ...] = ()  # others' JSON keys beside the setting, which the resume would erase
+    lease: Annotated[ShownLease | None, OR_OFF] = None
 
 
 class Guard(Part):
@@ -43,6 +53,7 @@ class ChargerConfig(EquipmentConfig):
     state: Annotated[State | None, OR_OFF] = None
     repeat_s: Annotated[Annotated[float, Field(ge=1)] | None, OR_OFF] = None
     shared: bool = False
+    timeout_path: str = ""  # where another controller's command says how many seconds it stands
     guards: tuple[Guard, ...] = ()
     caution: str = ""  # the harm that no guard can rule out
     accept_risk: bool = True
@@ -58,6 +69,11 @@ class ChargerConfig(EquipmentConfig):
     @property
     def restores(self) -> bool:
         return self.resume is not None and "earlier" in placeholders(self.resume.payload)
+
+    @property
+    def reads_before_resume(self) -> bool:
+        """Whether a resume sent without knowing the state could undo what someone else has set."""
+        return self.restores or bool(self.state and (self.state.limits or self.state.lease))
 
     def _templates(self) -> Iterator[tuple[str, str, set[str]]]:
         if not (self.pause and self.resume):

@@ -55,8 +55,11 @@ CHARGERS: dict[str, dict[str, Any]] = {
             "payload": '{"max_charge": 0, "timeout": {lease_s}}',
         },
         "resume": {"topic": "{prefix}/command/SET_LIMITS", "payload": "{}"},
+        # Each SET_LIMITS cancels the limits of the one before.
         "shared": True,
-        "caution": "With the Deye off-grid workaround the inverter is told 100 % SOC during a pause. "
+        "timeout_path": "timeout",
+        "caution": "A pause cancels any limit that another client set while this service was not listening. "
+        "With the Deye off-grid workaround the inverter is told 100 % SOC during a pause. "
         "The BYD-Modbus and VCU inverter drivers ignore the pause.",
     },
     "evcc": {
@@ -95,7 +98,8 @@ CHARGERS: dict[str, dict[str, Any]] = {
         "minimum SOC or schedule over the inverter's, and so can raise a limit. If evcc crashes during a "
         "pause, charging stays off.",
     },
-    # MQTT has one claim, at a priority under the owner's manual override.
+    # All MQTT clients share one claim. Their messages are merged into it, and only a release, which drops
+    # it whole, takes our stop out again.
     "openevse": {
         "pause": {"topic": "{prefix}/claim/set", "payload": '{"state": "disabled"}'},
         "resume": {"topic": "{prefix}/claim/set", "payload": "release"},
@@ -105,7 +109,12 @@ CHARGERS: dict[str, dict[str, Any]] = {
             "paused": "disabled",
             "idle": "null",
             "echoes": False,
+            "limits": ["charge_current", "max_current"],
         },
+        # The owner's manual override outranks the claim.
+        "guards": [
+            {"topic": "{prefix}/override", "path": "state", "safe": "null", "reason": "controlled_elsewhere"}
+        ],
     },
     # Its firmware is closed, so this follows its API documentation.
     "shelly": {
@@ -118,6 +127,7 @@ CHARGERS: dict[str, dict[str, Any]] = {
             "paused": "false",
             "max_age_s": 100,
             "echoes": False,
+            "lease": {"path": "timer_duration", "source": "source", "unattended": ["init", "timer"]},
         },
         # Switching on starts the owner's auto-off afresh.
         "guards": [
