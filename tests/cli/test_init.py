@@ -30,9 +30,7 @@ def written(*flags, path="relaxtrack.toml"):
 def test_every_source_loads_as_written(preset):
     pack = written(*CELL, "--preset", preset, "--prefix", "mine")
     assert (pack.cells, pack.capacity_ah, pack.source.preset, pack.source.prefix) == (14, 50, preset, "mine")
-    assert pack.charger.preset == (
-        preset if preset in ("esphome", "batmon", "victron", "battery-emulator") else "none"
-    )
+    assert pack.charger.preset == (preset if preset in ("victron", "battery-emulator") else "none")
 
 
 @pytest.mark.parametrize("charger", CHARGERS)
@@ -62,8 +60,15 @@ def test_at_a_terminal_opening_the_mosfet_needs_a_yes(preset, typed, allowed, mo
     assert re.search(r"MOSFET.*alternator.*\[y/N\]", shown.getvalue(), re.S)
 
 
+@pytest.mark.parametrize("preset", ["esphome", "batmon"])
+def test_with_no_terminal_the_mosfet_is_not_picked_unasked(preset, capsys):
+    assert written(*CELL, "--preset", preset, "--prefix", "x").charger.preset == "none"
+    assert f"--charger {preset}" in " ".join(capsys.readouterr().err.split())
+
+
 def test_with_no_terminal_it_warns_and_keeps_the_config_clean(capsys):
-    assert main(["init", *CELL, "--preset", "esphome", "--prefix", "x", "--out", "-"]) == 0
+    flags = ["--preset", "esphome", "--prefix", "x", "--charger", "esphome", "--out", "-"]
+    assert main(["init", *CELL, *flags]) == 0
     config, warning = capsys.readouterr()
     assert tomllib.loads(config)["packs"][0]["charger"]["preset"] == "esphome"
     assert all(word in warning for word in ("Warning", "alternator", "--charger none"))

@@ -28,7 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--charger",
         choices=["native", "none", *CHARGERS],
-        help="what pauses the charge (default: the monitor if it can, else none)",
+        help="what pauses the charge (default: the monitor if it can, but no MOSFET switch unasked)",
     )
     add("--charger-prefix", help="what the charger's topics begin with, if it is another device")
     add("--pack", default="pack", metavar="ID", help="a name for the pack (default: pack)")
@@ -48,7 +48,7 @@ def run(args: argparse.Namespace) -> int:
     taken = InputError(f"{out} exists: choose another --out, or overwrite it with --force")
     if args.out != "-" and not args.force and os.path.lexists(out):  # before any question
         raise taken
-    text = starter_config(_confirmed(choices))
+    text = starter_config(_confirmed(choices, named=args.charger is not None))
     if args.out == "-":
         print(text, end="")
         return 0
@@ -63,13 +63,21 @@ def run(args: argparse.Namespace) -> int:
     return 0
 
 
-def _confirmed(choices: Choices) -> Choices:
-    """Says what could do harm. At a terminal, a pause that disconnects the battery needs a yes."""
+def _confirmed(choices: Choices, named: bool) -> Choices:
+    """Says what could do harm. A switch that disconnects the battery needs a yes, or else --charger."""
+    unpaused = replace(choices, charger="none", charger_prefix=None)
+    at_terminal = bool(sys.stdin and sys.stdin.isatty() and sys.stderr.isatty())
+    if choices.charger in MOSFET_SWITCHES and not (at_terminal or named):
+        _tell(
+            "Nothing will be commanded, since this monitor's pause opens the charge MOSFET under current. If "
+            f"no alternator or wind turbine can charge this battery, you may add --charger {choices.charger}."
+        )
+        choices = unpaused
     for caution in cautions(choices):
         _tell(f"Warning: {caution}")
     if choices.charger not in MOSFET_SWITCHES:
         return choices
-    if not (sys.stdin and sys.stdin.isatty() and sys.stderr.isatty()):
+    if not at_terminal:
         _tell("If an alternator or a wind turbine can charge this battery, run again with --charger none.")
         return choices
     _tell("Say yes only if no alternator or wind turbine can ever charge this battery.")
@@ -77,7 +85,7 @@ def _confirmed(choices: Choices) -> Choices:
     if sys.stdin.readline().strip().lower() in ("y", "yes"):
         return choices
     _tell("Nothing will be commanded. Health is still measured, and --charger can name a safer switch.")
-    return replace(choices, charger="none", charger_prefix=None)
+    return unpaused
 
 
 def _tell(text: str) -> None:
