@@ -17,6 +17,7 @@ from tests.support.standins.monitors import (
     Diybms,
     Esphome,
     MppSolar,
+    OpenDtu,
     Pace,
     YamBms,
 )
@@ -132,6 +133,8 @@ def test_native_telemetry(by_cell):
         ([YamBms()], {}, "topics", 'shows: [packs.source] with preset = "yambms", prefix = "yambms"'),
         ([Pace(digits=2)], {}, "topics", 'preset = "pace", prefix = "bmspace"'),
         ([MppSolar("JK02")], {}, "topics", 'prefix = "jk", device = "balance_current"'),
+        ([MppSolar("jkv11")], {"source": SETUPS["mpp-solar"].source}, "current", '"balance_current"'),
+        ([Daly2Mqtt(linked_s=10)], {"source": {"preset": "daly2mqtt"}}, "monitor", "lost its BMS"),
         ([Daly2Mqtt(300)], {"source": {"preset": "daly2mqtt"}}, "topics", "refresh time"),
         ([Esphome(period_s=999)], {"source": ESPHOME}, "topics", "only retained values"),
         ([], {}, "topics", "bms/p/telemetry"),
@@ -209,6 +212,25 @@ def test_a_second_bank_is_warned_of():
 
 def test_what_cannot_be_seen_of_a_monitor_is_said():
     assert "several BMSs" in check([YamBms()], source=SETUPS["yambms"].source)["monitor"].text
+
+
+@pytest.mark.parametrize("cell", ["cell_voltage_{}", "cell_voltage_{:02}"])
+@pytest.mark.parametrize("temperature", ["temperature_1", "cell_temperature_1", "battery_temperature_1"])
+def test_a_yambms_pack_is_read_by_any_packages_names_and_with_its_own_current(cell, temperature):
+    found = check([YamBms(cell=cell, temperature=temperature)], 16, source=SETUPS["yambms"].source)
+    assert (found["cells"].text, found["temperature"].level) == ("16 of 16 found", "ok")
+    assert found["current"].text.startswith("+30 A")
+
+
+@pytest.mark.parametrize(("poll_s", "warned"), [(5, False), (15, True)])
+def test_a_bms_that_is_polled_more_slowly_than_skew_s_is_warned_of(poll_s, warned):
+    found = check([OpenDtu(True, 1, poll_s)], source={"preset": "opendtu"}, every=True)
+    assert any("skew_s" in remark.fix for remark in found) == warned
+
+
+def test_mpp_solar_over_bluetooth_works_with_a_warning():
+    found = check([MppSolar(period_s=45)], source=SETUPS["mpp-solar"].source)
+    assert (problems(found), found["period"].level) == ({}, "warning")
 
 
 def test_the_neighbours_equipment_is_not_offered_when_ours_is_there():

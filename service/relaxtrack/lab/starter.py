@@ -40,12 +40,13 @@ SOURCE_NOTES = {
     "diybms": 'This reads bank 0 and the shunt at address 90. With several banks, add device = "BANK" and '
     "set current.scale to the bank's share of the current.",
     "ovms": "Charging is negative in OVMS, and the preset allows for that.",
-    "opendtu": "Needs a JK or JBD BMS on its serial port. Keep the publish and polling intervals at 5 s.",
+    "opendtu": "Needs a JK or JBD BMS on its serial port. Keep its polling interval at 5 s or less.",
     "yambms": 'Add an mqtt: section to the node. If its sensors have a prefix, add device = "PREFIX_".',
     "daly2mqtt": "Set its MQTT refresh time to 10 s or less (300 s by default), and leave JSON mode off.",
     "pace": 'This reads pack 1. For another add device = "NUMBER", padded as in the topics.',
-    "mpp-solar": "For a JK BMS with the output mqtt. Set pause to 10 s or less (60 s by default). With "
-    'protocol JK02 add device = "balance_current", its name for the pack\'s current.',
+    "mpp-solar": "For a JK BMS with the output mqtt. Set pause to 10 s or less (60 s by default); over "
+    "Bluetooth each read adds up to 40 s. With protocol JK02 or jkv11 add "
+    'device = "balance_current", their name for the pack\'s current.',
     "custom": "Replace these topics. {n} is the cell's number; docs/equipment.md has path, scale and sign.",
 }
 _CHARGER_NOTES = {

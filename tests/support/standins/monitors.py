@@ -1,6 +1,7 @@
 """Battery monitors. Those with a charge switch of their own get it in chargers.py."""
 
 import json
+import math
 
 import numpy as np
 
@@ -18,9 +19,12 @@ class Esphome(Device):
         current_first=False,
         named="",
         cell="cell_voltage_{}",
+        current="current",
+        temperature="temperature_sensor_1",
     ):
         self.node, self.period_s, self.current_digits = node, period_s, current_digits
         self.current_first, self.named, self.cell = current_first, named, cell
+        self.current, self.temperature = current, "temperature_1" if current_first else temperature
         self.linked = True
 
     def _sensor(self, name, text):
@@ -38,11 +42,8 @@ class Esphome(Device):
         cells = [self._sensor(self.cell.format(n), f"{v:.3f}") for n, v in enumerate(volts, 1)]
         rest = [
             self._sensor("total_voltage", f"{now.voltages_v.sum():.3f}"),
-            self._sensor("current", f"{now.current_a:.{self.current_digits}f}"),
-            self._sensor(
-                "temperature_1" if self.current_first else "temperature_sensor_1",
-                f"{now.temperatures_c[0]:.1f}",
-            ),
+            self._sensor(self.current, f"{now.current_a:.{self.current_digits}f}"),
+            self._sensor(self.temperature, f"{now.temperatures_c[0]:.1f}"),
         ]
         return rest + cells if self.current_first else cells + rest
 
@@ -55,10 +56,15 @@ class EsphomeDaly(Esphome):
 
 
 class YamBms(Esphome):
-    """Zero-padded names. The BMS is a sub-device, of which ESPHome's topics say nothing."""
+    """Each BMS's package has its own names. The node's total of all packs is called Current."""
 
-    def __init__(self):
-        super().__init__("yambms", 3, cell="cell_voltage_{:02}")
+    def __init__(self, packs=2, cell="cell_voltage_{:02}", current="battery_current", **names):
+        super().__init__("yambms", 3, cell=cell, current=current, **names)
+        self.packs = packs
+
+    def step(self, second, readings):
+        own = super().step(second, readings)
+        return own and [*own, self._sensor("current", f"{self.packs * readings[-1].current_a:.1f}")]
 
 
 class Batmon(Device):
@@ -210,44 +216,57 @@ class Ovms(Device):
 
 
 class OpenDtu(Device):
-    """Millivolts. With its BMS lost it goes on sending the last current, and the last cells once a minute."""
+    """Millivolts. With its BMS lost it goes on sending the last current, and the last cells once a minute.
 
-    def __init__(self):
-        self.linked = True
-        self._polled, self._polled_s = None, 0
+    A JBD is asked for its current and its cells in turn, and each answer brings both out again.
+    """
+
+    def __init__(self, jbd=False, publish_s=5, poll_s=5):
+        self.linked, self.jbd, self.publish_s, self.poll_s = True, jbd, publish_s, poll_s
+        self._amps = self._cells = None
+        self._polled_s = self._sent_s = 0
 
     def step(self, second, readings):
-        if second % 5:
+        if self.linked and (second + 1) % self.poll_s == 0:
+            turn, self._polled_s = second // self.poll_s % 2, second
+            self._amps = self._amps if self.jbd and turn else readings[-1]
+            self._cells = self._cells if self.jbd and not turn else readings[-1]
+        if second % self.publish_s or self._amps is None or self._cells is None:
             return []
-        if self.linked:
-            self._polled, self._polled_s = readings[-2], second - 1
-        now = self._polled
-        values = {"dataAge": second - self._polled_s, "current": f"{now.current_a:.2f}"}
+        values = {"dataAge": second - self._polled_s, "current": f"{self._amps.current_a:.2f}"}
         if second % 60 == 5:
-            values["BatteryTempOneCelsius"] = round(now.temperatures_c[0])
-        if self.linked or second % 60 == 5:
-            values |= {f"Cell{n}MilliVolt": f"{1000 * v:.0f}" for n, v in enumerate(now.voltages_v, 1)}
-            values["CellMinMilliVolt"] = f"{1000 * now.voltages_v.min():.0f}"
+            values["BatteryTempOneCelsius"] = round(self._amps.temperatures_c[0])
+        if self._polled_s > self._sent_s or second % 60 == 5:
+            volts, self._sent_s = self._cells.voltages_v, second
+            values |= {f"Cell{n}MilliVolt": f"{1000 * v:.0f}" for n, v in enumerate(volts, 1)}
+            values["CellMinMilliVolt"] = f"{1000 * volts.min():.0f}"
         return [Out(f"solar/battery/{name}", str(value), True) for name, value in values.items()]
 
 
 class Daly2Mqtt(Device):
-    """Asks its BMS for the current, then for the cells, and sends both. Its own default is every 300 s."""
+    """Asks its BMS for the current, then for the cells, and sends both. Its own default is every 300 s.
 
-    def __init__(self, period_s=10):
-        self.period_s = period_s
+    With its BMS lost it repeats the last values, and only Pack_Status says so.
+    """
+
+    def __init__(self, period_s=10, linked_s=math.inf):
+        self.period_s, self.linked_s, self.linked = period_s, linked_s, True
 
     def step(self, second, readings):
         if second % self.period_s:
             return []
+        if linked := self.linked and second <= self.linked_s:
+            self._polled = list(readings)
+        polled = self._polled
         values = {
-            "Pack_Current": f"{readings[-3].current_a:3.1f}",
-            "Pack_Cells": readings[-1].voltages_v.size,
+            "Pack_Current": f"{polled[-3].current_a:3.1f}",
+            "Pack_Status": "Charge" if linked else "offline",
+            "Pack_Cells": polled[-1].voltages_v.size,
         }
         values |= {
-            f"Pack_Cells_Voltage/Cell_{n}": f"{v:5.3f}" for n, v in enumerate(readings[-2].voltages_v, 1)
+            f"Pack_Cells_Voltage/Cell_{n}": f"{v:5.3f}" for n, v in enumerate(polled[-2].voltages_v, 1)
         }
-        values["Pack_Cell_Temperature_1"] = round(readings[-1].temperatures_c[0])
+        values["Pack_Cell_Temperature_1"] = round(polled[-1].temperatures_c[0])
         return [Out("BMS01/Alive", "true", True), *(Out(f"BMS01/{n}", str(v)) for n, v in values.items())]
 
 
@@ -269,7 +288,9 @@ class Pace(Device):
 
 
 class MppSolar(Device):
-    """jkbms -o mqtt. JK02 calls the pack's current balance_current; in JK02_32 that is the balancer's."""
+    """jkbms -o mqtt. JK02 and jkv11 call the pack's current balance_current; in JK02_32 that is the
+    balancer's. A read over Bluetooth takes most of a minute.
+    """
 
     def __init__(self, protocol="JK02_32", period_s=10):
         self.protocol, self.period_s = protocol, period_s

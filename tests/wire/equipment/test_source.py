@@ -15,7 +15,7 @@ from relaxtrack.wire.equipment.presets import SOURCES
 from relaxtrack.wire.ports import Rejection
 from tests.support.bench import ScriptedGauge, SketchProfile, drive
 from tests.support.standins.bench import Bench, Device
-from tests.support.standins.monitors import Diybms, MppSolar, OpenDtu, Pace, Venus
+from tests.support.standins.monitors import Daly2Mqtt, Diybms, MppSolar, OpenDtu, Pace, Venus, YamBms
 from tests.support.standins.setups import SETUPS
 
 NAN = math.nan
@@ -82,6 +82,7 @@ def test_every_voltage_goes_with_the_current_it_was_read_at(name):
     [
         ("pace", Pace(digits=2), {}),
         ("mpp-solar", MppSolar("JK02"), {"device": "balance_current"}),
+        ("yambms", YamBms(1, cell="cell_voltage_{}", current="current"), {}),
         ("diybms", Diybms(banks=2), {"device": 1, "current": {"scale": 0.5}}),
     ],
 )
@@ -109,10 +110,26 @@ def test_a_second_bank_is_warned_of_once_and_stops_no_reading(keys, warnings):
     assert readings(frames)[-1][2] == pytest.approx(60, abs=1)
 
 
-def test_what_opendtu_repeats_of_a_lost_bms_is_not_used():
-    monitor, source, frames = OpenDtu(), build_source(SourceConfig(preset="opendtu"), 1), []
+@pytest.mark.parametrize("publish_s", [1, 2, 5])
+def test_a_jbd_that_opendtu_polls_in_turn_gives_no_false_pairs(publish_s):
+    for stop_s in range(20, 30):
+        setup = replace(SETUPS["opendtu"], devices=lambda: [OpenDtu(True, publish_s)], cells=1)
+        _, volts, amps = np.array(readings(listen(setup, 100, stop_s, Sensor()))).T
+        assert set(amps) == {0.0, 30.0}
+        assert volts == pytest.approx(3.7 + 0.001 * amps, abs=0.004)
+
+
+def test_of_alternative_topics_the_first_that_is_heard_shuts_out_the_later_ones():
+    source = custom(current={"topic": ["own", "total"]})
+    frames = feed(source, (0, "total", 40), (1, "own", 20), (2, "total", 40), (3, "own", 21))
+    assert [frame.current_a for frame in frames] == [40, 20, 21]
+
+
+@pytest.mark.parametrize(("name", "kind"), [("opendtu", OpenDtu), ("daly2mqtt", Daly2Mqtt)])
+def test_what_a_monitor_repeats_of_a_lost_bms_is_not_used(name, kind):
+    monitor, source, frames = kind(), build_source(SourceConfig(preset=name), 1), []
     bench = Bench(Plant(PlantCell(lambda soc, soh: 3.7 + 0 * soc, 100.0, 0.001, ()), np.ones(1)), [monitor])
-    for second in range(1, 400):
+    for second in range(1, 401):
         monitor.linked = not 70 < second < 300
         frames += feed(source, *((second, out.topic, out.payload) for out in bench.step()))
     assert [frame.time_s for frame in frames if 100 < frame.time_s < 300] == []

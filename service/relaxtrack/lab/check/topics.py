@@ -53,7 +53,7 @@ def suggest_sources(topics: Iterable[str], prefix: str) -> list[str]:
 def _candidates(example: SourceConfig, topics: set[str]) -> Iterator[dict[str, str]]:
     for found in _matches(example.signals["voltage"].topic, topics):
         if example.preset == "mpp-solar" and f"{found['prefix']}/status/{example.device}/value" not in topics:
-            yield found | {"device": "balance_current"}  # protocol JK02's name for the pack's current
+            yield found | {"device": "balance_current"}  # JK02's and jkv11's name for the pack's current
         else:
             yield found
 

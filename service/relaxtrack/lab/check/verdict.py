@@ -23,6 +23,7 @@ from relaxtrack.lab.starter import OVMS_PATIENCE, SOURCE_NOTES
 from relaxtrack.logs.capacity import judge_capacity
 from relaxtrack.logs.log import Log
 from relaxtrack.runtime.config.schema import PackConfig
+from relaxtrack.wire.equipment.source import MappedSource
 from relaxtrack.wire.equipment.values import decode, number
 from relaxtrack.wire.ports import Rejection
 from relaxtrack.wire.wording import explain_waiting
@@ -60,9 +61,10 @@ class Remark:
 
 def diagnose(heard: Heard, survey: Mapping[str, bytes]) -> list[Remark]:
     findings = list(_topics(heard, survey))
-    if heard.live:
+    findings += (staleness := list(_staleness(heard)))
+    if heard.live and all(finding.level != "problem" for finding in staleness):
         stream = Stream.of(heard.frames, heard.pack.cells)
-        findings += [*_cells(heard, stream, survey), *_current(heard, stream), *_temperature(heard)]
+        findings += [*_cells(heard, stream, survey), *_current(heard, stream, survey), *_temperature(heard)]
         if np.isfinite(stream.voltages_v).any():
             findings += [
                 *_sampling(stream, heard.pack),
@@ -105,6 +107,19 @@ def _topics(heard: Heard, survey: Mapping[str, bytes]) -> Iterator[Remark]:
     yield Remark("problem", "topics", text, fix)
 
 
+def _staleness(heard: Heard) -> Iterator[Remark]:
+    source = heard.source
+    if not isinstance(source, MappedSource):
+        return
+    if source.stale_topics:
+        text = f"it has lost its BMS and repeats old readings, by {_some(sorted(source.stale_topics))}"
+        yield Remark("problem", "monitor", text, "check its cable to the BMS, and that the BMS is awake")
+    elif source.oldest_age_s >= heard.pack.source.skew_s > 0:
+        text = f"readings are up to {source.oldest_age_s:.0f} s old, so a voltage may get the wrong current"
+        fix = "poll the BMS more often, or set skew_s in [packs.source] above its polling interval"
+        yield Remark("warning", "monitor", text, fix)
+
+
 def _cells(heard: Heard, stream: Stream, survey: Mapping[str, bytes]) -> Iterator[Remark]:
     source, cells = heard.pack.source, heard.pack.cells
     found = set((np.flatnonzero(stream.typical_v > LIVE_CELL_V) + 1).tolist())
@@ -134,13 +149,15 @@ def _cells(heard: Heard, stream: Stream, survey: Mapping[str, bytes]) -> Iterato
         yield Remark("ok", "cells", f"{cells} of {cells} found")
 
 
-def _current(heard: Heard, stream: Stream) -> Iterator[Remark]:
+def _current(heard: Heard, stream: Stream, survey: Mapping[str, bytes]) -> Iterator[Remark]:
     signal, capacity_ah, amps = heard.pack.source.current, heard.profile.capacity_ah, stream.latest_a
     if math.isnan(amps):
         if not heard.lengths and not (heard.rejections and not signal):
             where = signal_topics(heard.pack.source, "current")[0] if signal else "current_a"
             fix = "a current sensor is essential: check that there is one, and current.topic and current.path"
-            yield Remark("problem", "current", f"no reading in {where}", fix)
+            unheard = signal and heard.live.keys().isdisjoint(signal_topics(heard.pack.source, "current"))
+            other = _try(suggest_sources(survey, heard.pack.source.prefix)) if unheard else ""
+            yield Remark("problem", "current", f"no reading in {where}", f"{fix}; {other}" if other else fix)
         return
     text = f"{amps:+.4g} A ({abs(amps) / capacity_ah:.2f} C)"
     sign = stream.sign(capacity_ah)
@@ -245,7 +262,7 @@ def _reported_ah(heard: Heard, survey: Mapping[str, bytes]) -> float | None:
     """The capacity that the monitor publishes beside its current, if it publishes just one."""
     if not heard.pack.source.current:
         return None
-    current_topic = signal_topics(heard.pack.source, "current")[0]
+    current_topic = signal_topics(heard.pack.source, "current")[-1]
     beside = re.split(r"current|Dc/0", current_topic)[0]
     found = set()
     for topic, payload in survey.items():

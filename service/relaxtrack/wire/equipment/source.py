@@ -3,7 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -31,6 +31,7 @@ class Route:
     name: str
     signal: Signal
     cell: int | None  # from 0; None if the topic is the whole pack's
+    rank: int = field(compare=False)  # its place among the signal's alternative topics
 
     def read(self, document: Any) -> Floats | None:
         """In our units and sign, NaN where unknown. None if the message does not hold the quantity."""
@@ -54,10 +55,10 @@ def routes(config: SourceConfig, cells: int) -> dict[str, list[Route]]:
     """By exact topic: with no wildcard, nothing else under the prefix is ever delivered."""
     table: dict[str, list[Route]] = defaultdict(list)
     for name, signal in config.signals.items():
-        for topic in signal.topic:
+        for rank, topic in enumerate(signal.topic):
             for cell in range(cells) if "n" in placeholders(topic) else [None]:
                 carried = table[config.fill(topic, n=signal.first + (cell or 0))]
-                if (route := Route(name, signal, cell)) not in carried:  # alternatives may coincide
+                if (route := Route(name, signal, cell, rank)) not in carried:  # alternatives may coincide
                     carried.append(route)
     if config.heartbeat:
         table.setdefault(config.fill(config.heartbeat), [])
@@ -74,12 +75,18 @@ class MappedSource:
         holds_s = {f"{name}_hold_s": s.hold_s for name, s in config.signals.items() if name != "balancing"}
         self._joiner = Joiner(cells, Timing(config.skew_s, config.noise_a, **holds_s))
         self._age_topic = config.fill(config.data_age) if config.data_age else None
+        self._offline = config.offline
+        self._offline_topic = config.fill(config.offline.topic) if config.offline else None
         self._parallel_topic = config.parallel_topic
-        self._stale = self._warned = False
+        self._warned = False
+        self._best_rank: dict[tuple[str, int | None], int] = {}
+        self.stale_topics: set[str] = set()  # those that say that the readings are only repeats
+        self.oldest_age_s = 0.0  # of the readings that were used, by the monitor's own word
 
     @property
     def topics(self) -> Sequence[str]:
-        return list(dict.fromkeys([*self._routes, *filter(None, (self._age_topic, self._parallel_topic))]))
+        others = self._age_topic, self._offline_topic, self._parallel_topic
+        return list(dict.fromkeys([*self._routes, *filter(None, others)]))
 
     def connected(self, now_s: float) -> Sequence[Publish]:
         self._joiner.forget()
@@ -94,12 +101,12 @@ class MappedSource:
         if topic == self._parallel_topic and not self._warned:
             self._warned = True  # only once: the owner may have allowed for it in the capacity
             raise Rejection("shared_current", SHARED_CURRENT)
-        if topic == self._age_topic:
-            self._stale = not values.number(values.decode(payload)) <= MAX_DATA_AGE_S
-            if self._stale:
-                self._joiner.forget()
+        if topic in (self._age_topic, self._offline_topic):
+            self._note_staleness(topic, values.decode(payload))
         carried = self._routes.get(topic)
-        if carried is None or self._stale:
+        if carried is None or self.stale_topics:
+            return []
+        if carried and not (carried := [r for r in carried if r.rank <= self._rank_in_use(r)]):
             return []
         try:
             document = values.decode(payload) if carried else None
@@ -109,12 +116,30 @@ class MappedSource:
             raise
         frames = self._joiner.arrive(now_s)
         for route, reading in readings:
+            self._best_rank[route.name, route.cell] = route.rank
             if route.name != "current":
                 self._hand_over(route, reading)
         for route, reading in readings:  # last, so that the frame holds the rest of its message
             if route.name == "current":
                 frames += self._joiner.current(float(reading[0]))
         return frames
+
+    def _note_staleness(self, topic: str, value: object) -> None:
+        if self._offline and topic == self._offline_topic:
+            stale = str(value).lower() == self._offline.payload.lower()
+        else:
+            age_s = values.number(value)
+            stale = not age_s <= MAX_DATA_AGE_S
+            self.oldest_age_s = max(self.oldest_age_s, 0.0 if stale else age_s)
+        if stale:
+            self.stale_topics.add(topic)
+            self._joiner.forget()
+        else:
+            self.stale_topics.discard(topic)
+
+    def _rank_in_use(self, route: Route) -> int:
+        """A later alternative may be another sensor, such as the whole bank's, so the two are never mixed."""
+        return self._best_rank.get((route.name, route.cell), route.rank)
 
     def _fit(self, route: Route, reading: Floats) -> Floats:
         if route.cell is not None or route.name == "current" or reading.size == self._cells:

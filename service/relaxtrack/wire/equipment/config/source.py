@@ -22,6 +22,13 @@ class Signal(Part):
     hold_s: float = Field(default=0.0, ge=0)
 
 
+class Offline(Part):
+    """The message by which a monitor says that it has lost its BMS."""
+
+    topic: Topic
+    payload: str = "offline"
+
+
 class SourceConfig(EquipmentConfig):
     presets = SOURCES
     unmapped = ("native",)
@@ -32,6 +39,7 @@ class SourceConfig(EquipmentConfig):
     balancing: Annotated[Signal | None, OR_OFF] = None
     heartbeat: Annotated[Topic | None, OR_OFF] = None
     data_age: Annotated[Topic | None, OR_OFF] = None
+    offline: Annotated[Offline | None, OR_OFF] = None
     parallel: Annotated[Topic | None, OR_OFF] = None
     caution: str = ""  # what could go wrong unseen
     skew_s: float = Field(default=1.0, ge=0, le=30)
@@ -59,3 +67,5 @@ class SourceConfig(EquipmentConfig):
         for name in ("heartbeat", "data_age", "parallel"):
             if topic := getattr(self, name):
                 yield f"{name} topic", topic, set()
+        if self.offline:
+            yield "offline.topic", self.offline.topic, set()

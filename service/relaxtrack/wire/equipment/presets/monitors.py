@@ -10,21 +10,17 @@ VENUS_KEEP_ALIVE = {
     "every_s": 25,
 }
 
+
+def _esphome_sensors(*names: str) -> list[str]:
+    return [f"{{prefix}}/sensor/{{device}}{name}/state" for name in names]
+
+
 SOURCES: dict[str, dict[str, Any]] = {
     "esphome": {
-        "voltage": {
-            "topic": [
-                "{prefix}/sensor/{device}cell_voltage_{n}/state",
-                "{prefix}/sensor/{device}cell_{n}_voltage/state",  # ESPHome's own daly_bms
-            ]
-        },
-        "current": {"topic": "{prefix}/sensor/{device}current/state"},
-        "temperature": {
-            "topic": [
-                "{prefix}/sensor/{device}temperature_sensor_1/state",
-                "{prefix}/sensor/{device}temperature_1/state",
-            ]
-        },
+        # The second is ESPHome's own daly_bms.
+        "voltage": {"topic": _esphome_sensors("cell_voltage_{n}", "cell_{n}_voltage")},
+        "current": {"topic": _esphome_sensors("current")},
+        "temperature": {"topic": _esphome_sensors("temperature_sensor_1", "temperature_1")},
         "noise_a": 0.15,
     },
     "batmon": {
@@ -91,16 +87,22 @@ SOURCES: dict[str, dict[str, Any]] = {
         "current": {"topic": "{prefix}/battery/current"},
         "temperature": {"topic": "{prefix}/battery/BatteryTempOneCelsius"},
         "data_age": "{prefix}/battery/dataAge",  # with its BMS lost, it repeats the last values for ever
-        "skew_s": 2,
+        "skew_s": 6,  # a JBD's current and cells are polled in turn, by default 5 s apart
         "noise_a": 0.15,
     },
+    # Each BMS's package has its own names. `current` is also the name of the node's total, so it comes last.
     "yambms": {
-        "voltage": {"topic": "{prefix}/sensor/{device}cell_voltage_{n:02}/state"},
-        "current": {"topic": "{prefix}/sensor/{device}current/state"},
-        "temperature": {"topic": "{prefix}/sensor/{device}temperature_sensor_1/state"},
+        "voltage": {"topic": _esphome_sensors("cell_voltage_{n:02}", "cell_voltage_{n}")},
+        "current": {"topic": _esphome_sensors("battery_current", "current")},
+        "temperature": {
+            "topic": _esphome_sensors(
+                "temperature_sensor_1", "temperature_1", "cell_temperature_1", "battery_temperature_1"
+            )
+        },
         "noise_a": 0.15,
-        "caution": "ESPHome's topics do not tell sub-devices apart, so several BMSs on one node mix their "
-        "readings unless their sensors are given different names. That cannot be seen from here.",
+        "caution": "ESPHome's topics do not tell sub-devices apart. So several BMSs on one node mix their "
+        "readings, and even one shares topics with the node's total Current, a shunt or a balancer. SOH is "
+        "then wrong, and that cannot be seen from here. Give this BMS's sensors names of their own.",
     },
     "daly2mqtt": {
         "prefix": "BMS01",
@@ -108,6 +110,7 @@ SOURCES: dict[str, dict[str, Any]] = {
         "current": {"topic": "{prefix}/Pack_Current"},
         "temperature": {"topic": "{prefix}/Pack_Cell_Temperature_1"},
         "balancing": {"topic": "{prefix}/Pack_Cells_Balance/Cell_{n}"},  # not sent by every version
+        "offline": {"topic": "{prefix}/Pack_Status"},  # it then repeats the last values for ever
         "skew_s": 3,
         "noise_a": 0.15,
     },
@@ -125,7 +128,7 @@ SOURCES: dict[str, dict[str, Any]] = {
         "temperature": {"topic": "{prefix}/pack_{device}/temps/temp_1"},
         "noise_a": 0.15,
     },
-    # JK02 calls the current balance_current, which in JK02_32 is the balancer's: so never take both.
+    # JK02 and jkv11 call the current balance_current, which in JK02_32 is the balancer's: so never take both.
     "mpp-solar": {
         "device": "battery_current",
         "voltage": {"topic": "{prefix}/status/voltage_cell{n:02}/value"},
