@@ -155,6 +155,17 @@ def test_the_noise_and_the_resolution_travel_with_the_sample(cells, noise_v, ste
     assert samples[-1].noise_v == pytest.approx(math.sqrt(noise_v**2 + step_v**2 / 12), rel=0.3)
 
 
+@pytest.mark.parametrize("rest_s", [0, 40])
+@pytest.mark.parametrize("way", [1, -1])
+def test_recovery_from_a_heavier_current_is_no_wrong_sign_though_the_capacity_is_set_too_low(way, rest_s):
+    heavy = [(t, 2.0 * way, [3.7 + way * (0.15 + 1e-5 * t)]) for t in range(0, 20, 10)]
+    light = [
+        (20 + t, 0.5 * way * (t >= rest_s), [3.7 + way * (0.02 * (t >= rest_s) + 0.08 * math.exp(-t / 300))])
+        for t in range(0, 900, 10)
+    ]
+    assert "current_sign" not in screened(heavy + light, SketchProfile(0.5))[1]
+
+
 def test_a_last_row_in_doubt_is_not_lost():
     rows = [(t, 1.0 * (t < 9), [3.7]) for t in range(10)]
     samples, _ = screened(rows, SketchProfile())

@@ -17,6 +17,7 @@ FROZEN_V = 0.015  # the least that the profile says a value should have moved by
 CLEAR_TREND_V = 0.003
 STEADY_S = 30.0
 VOTES = 4  # net windows and steps against the current that make its sign wrong
+RECOVERY_S = 1800.0  # after a heavier current, the voltage may move against a lighter one for this long
 OFFSET_WINDOWS = 3
 SLOPING_V = 0.1  # per unit of SOC: on a flatter curve a still voltage proves nothing
 MAX_RUN_SOC = 2.0
@@ -33,9 +34,11 @@ class TrendWatch:
         self._time_s = self._current_a = self._steady_since_s = self._flowed_s = 0.0
         self._anchor_v, self._anchor_a = voltages.last_v, 0.0
         self._read_v, self._read_a = voltages.last_v, 0.0
+        self._heavy_a = self._heavy_s = 0.0  # the heaviest current that has lately ended, and when
         self._even = True
 
     def restart(self, time_s: float, current_a: float) -> None:
+        self._note_end_of(self._read_a)
         self._time_s = self._steady_since_s = time_s
         self._current_a = self._read_a = current_a
         self._run_soc = 0.0
@@ -100,6 +103,17 @@ class TrendWatch:
             if abs(step_v) > MIN_RESPONSE_V and abs(response_v) > 0.3 * abs(step_v):
                 self._vote(against=response_v * step_v < 0)
         self._steady_since_s = self._time_s
+        self._note_end_of(self._read_a)
+
+    def _note_end_of(self, current_a: float) -> None:
+        if abs(current_a) >= abs(self._heavy_a) or self._time_s - self._heavy_s > RECOVERY_S:
+            self._heavy_a, self._heavy_s = current_a, self._time_s
+
+    @property
+    def _recovering(self) -> bool:
+        eased = self._heavy_a * self._current_a > 0 and abs(self._heavy_a) > abs(self._current_a)
+        recent = self._time_s - self._heavy_s <= RECOVERY_S
+        return eased and recent and is_step(self._heavy_a, self._current_a, 0.0)
 
     def _judge_window(self) -> None:
         moved_soc, slope_v = self._window_soc, self._expected.least_slope_v
@@ -109,7 +123,7 @@ class TrendWatch:
             if self._even and not tapering and slope_v > SLOPING_V:
                 self._judge_offset(followed=not rise_v < 0.25 * slope_v * abs(moved_soc))
         else:
-            if self._even and not tapering and abs(rise_v) > CLEAR_TREND_V:
+            if self._even and not tapering and abs(rise_v) > CLEAR_TREND_V and not self._recovering:
                 self._vote(against=rise_v < 0)
             self._find_frozen(0.0 if tapering else moved_soc)
         self._open_window()
