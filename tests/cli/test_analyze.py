@@ -161,3 +161,17 @@ def test_importing_the_package_does_not_load_numpy():
     code = "import sys, relaxtrack.cli.main; sys.exit('numpy' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
     assert dir(relaxtrack) == ["InputError", "Result", "estimate"]
+
+
+@pytest.mark.parametrize(
+    ("lost", "fault"), [([0], "current_missing"), ([1], "cell_missing"), ([1, 2, 3], "no_cell_data")]
+)
+def test_advice_on_a_file_speaks_of_no_topic(log, tmp_path, capsys, lost, fault):
+    table = np.column_stack([log.current_a, log.voltages_v])[:100]
+    table[:, lost] = np.nan
+    assert (
+        main(["analyze", save(tmp_path / "log.csv", log.time_s[:100], table[:, 0], table[:, 1:]), *FLAGS])
+        == 0
+    )
+    said = capsys.readouterr().out
+    assert fault in said and not re.search("topic|broker|MQTT", said)
