@@ -41,6 +41,9 @@ def add_log_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--current-unit", choices=["A", "mA", "uA"], help="by default A, if the values allow")
     group.add_argument("--voltage-unit", choices=["V", "mV"], help="by default told from the values")
     group.add_argument(
+        "--temperature-unit", choices=["C", "F", "K"], help="by default C, if the values allow"
+    )
+    group.add_argument(
         "--current-sign",
         choices=["charge-positive", "discharge-positive"],
         help="overrides the voltage and any direction column",

@@ -154,6 +154,53 @@ def test_influx_1_has_nanoseconds(write):
     assert log.voltages_v.tolist() == VOLTS.tolist()
 
 
+@pytest.mark.parametrize("field", ["value", "mean"])
+def test_influx_1_grouped_by_entity(write, field):
+    lines = [
+        f'{"VA"[name == "current"]},"domain=sensor,entity_id=jk_{name},room=a\\,b",{iso(second)},{value}'
+        for name, values in SENSORS.items()
+        for second, value in zip(TIME_S, values, strict=True)
+    ]
+    assert_whole(read_log(write("\n".join([f"name,tags,time,{field}", *lines]))))
+
+
+def test_influx_1_grouped_by_cell(write):
+    lines = [
+        f'bms,"cell={n + 1},host=pi",{iso(second)},{VOLTS[row, n]},{AMPS[row]}'
+        for n in range(11)
+        for row, second in enumerate(TIME_S)
+    ]
+    assert_whole(read_log(write("\n".join(["name,tags,time,voltage,current", *lines]))))
+
+
+@pytest.mark.parametrize("head", [",result,table,_time", "a,b,c,Time"])
+def test_a_pivoted_history_with_one_reading_to_a_row_is_aligned(write, head):
+    rows = [
+        f",,0,{iso(second + place / 100)},{',' * place}{values[row]}{',' * (len(SENSORS) - place - 1)}"
+        for row, second in enumerate(TIME_S)
+        for place, values in enumerate(SENSORS.values())
+    ]
+    assert_whole(read_log(write("\n".join([f"{head},{','.join(SENSORS)}", *rows]))))
+
+
+@pytest.mark.parametrize(
+    ("written", "given", "celsius", "note"),
+    [
+        (21, None, 21, "as Celsius"),
+        (68, None, 20, "as Fahrenheit"),
+        (95, None, 35, "as Fahrenheit"),
+        (41, "F", 5, None),
+        (68, "C", 68, None),
+        (293.15, "K", 20, None),
+    ],
+)
+def test_a_temperature_with_no_unit_is_read_as_told_or_else_with_a_note(write, written, given, celsius, note):
+    path = write(home_assistant(SENSORS | {"temperature_sensor_1": [written] * 60}))
+    log = read_log(path, ReadOptions(temperature_unit=given))
+    assert log.temperatures_c[-1, 0] == pytest.approx(celsius)
+    assert [note in text for text in log.notes if "--temperature-unit" in text] == [True] * bool(note)
+
+
 def test_a_pivoted_influx_table_is_an_ordinary_log(write):
     head = f"#group,false,false,false\n#default,_result,,\n,result,table,_time,{','.join(SENSORS)}\n"
     rows = [

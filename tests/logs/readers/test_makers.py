@@ -154,3 +154,15 @@ def test_a_workbook_may_hold_times_as_times(workbook, cell):
 def test_a_bad_value_in_a_workbook_names_the_sheet_and_row(workbook):
     with pytest.raises(InputError, match=r"sheet 'Data', row 4, column 'Current\(A\)': '1x5'"):
         read_log(workbook({"Data": [[], ARBIN, ROWS[0], [2, 36, "1x5", 3.7]]}))
+
+
+@pytest.mark.parametrize(
+    ("header", "maker"),
+    [
+        ("test_time_second,voltage_volt,current_ampere,record_index,step_id", "Battery Data Format"),
+        ("Test Time / s,Voltage / V,Current / A,Step Index / 1,Cycle Index", "Battery Data Format"),
+        ("Test Time (s),Voltage (V),Current (A),a,b", "Cycler"),
+    ],
+)
+def test_bdf_is_known_by_its_spelling_whatever_else_it_holds(write, header, maker):
+    assert read_log(write(f"{header}\n0,3.6,0,1,1\n36,3.7,1.5,2,1\n")).notes[0].startswith(f"{maker} columns")

@@ -36,6 +36,12 @@ def test_leafspy_writes_a_charge_as_negative(data_dir):
     assert (log.current_a[0], log.voltages_v[0, 1], log.temperatures_c[0, 0]) == (13.051, 4.081, 25.7)
 
 
+def test_leafspys_minus_signs_are_dropped(data_dir):
+    log = read_log(data_dir / "awkward-files" / "minus-signs.csv")
+    unsigned = read_log(data_dir / "owners" / "as-saved" / "leafspy.csv")
+    assert log.voltages_v.tolist() == unsigned.voltages_v[:60].tolist()
+
+
 def test_an_event_log_lacks_the_cells(data_dir):
     with pytest.raises(InputError, match="only the highest and lowest cell"):
         read_log(data_dir / "owners" / "as-saved" / "jk-event-log.csv")

@@ -112,9 +112,9 @@ def test_a_second_bank_is_warned_of_once_and_stops_no_reading(keys, warnings):
 
 @pytest.mark.parametrize("publish_s", [1, 2, 5])
 def test_a_jbd_that_opendtu_polls_in_turn_gives_no_false_pairs(publish_s):
-    for stop_s in range(20, 30):
+    for stop_s in range(40, 50):
         setup = replace(SETUPS["opendtu"], devices=lambda: [OpenDtu(True, publish_s)], cells=1)
-        _, volts, amps = np.array(readings(listen(setup, 100, stop_s, Sensor()))).T
+        _, volts, amps = np.array(readings(listen(setup, 120, stop_s, Sensor()))).T
         assert set(amps) == {0.0, 30.0}
         assert volts == pytest.approx(3.7 + 0.001 * amps, abs=0.004)
 

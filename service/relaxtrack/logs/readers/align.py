@@ -19,7 +19,7 @@ def align(
     currents: Sequence[EntitySeries], cells: Sequence[EntitySeries], others: Sequence[EntitySeries]
 ) -> tuple[Floats, Floats]:
     """The rows' times, and their readings in the order given. A row is one report of the monitor."""
-    cell_period_s = float(np.median([_period_s(cell) for cell in cells]))
+    cell_period_s = float(np.median([_period_s(cell) for cell in cells if cell.values.size] or MAX_QUIET_S))
     period_s = min(_period_s(currents[0]), cell_period_s)
     time_s = _report_times(np.unique(np.concatenate([one.time_s for one in (*currents, *cells)])), period_s)
     every = (*currents, *cells, *others)

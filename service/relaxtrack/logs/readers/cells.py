@@ -7,9 +7,11 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 from relaxtrack.errors import InputError
+from relaxtrack.estimation.types import Bools, Floats
 from relaxtrack.logs.readers import names
 from relaxtrack.logs.readers.tables import Row, quoted
 
+SIGNED_CELL_V = (2.0, 5.0)
 NUMBER = "#"
 CHOOSE = "list the cells in order with --voltage-column, where * matches several"
 _SAYS_VOLTAGE = re.compile(r".*(volt|spannung|电压).*|m?v|u|vc(ell)?")
@@ -103,6 +105,15 @@ def in_cell_order(header: Row, run: Run, notes: list[str]) -> list[int]:
             )
             raise InputError(f"the header {fault}, at {quoted([header[column]])}; mend it, or {CHOOSE}")
     return [column for _, column in members]
+
+
+def has_minus_sign(values: Floats) -> Bools:
+    """Which readings are a cell's volts or millivolts but for their sign, which LeafSpy uses as a flag.
+
+    A cell that is really driven into reverse stays well short of these.
+    """
+    low_v, high_v = SIGNED_CELL_V
+    return ((low_v <= -values) & (-values <= high_v)) | ((1e3 * low_v <= -values) & (-values <= 1e3 * high_v))
 
 
 def unnumbered(titles: Row) -> list[int]:

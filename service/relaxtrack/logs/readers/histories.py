@@ -22,13 +22,15 @@ from relaxtrack.logs.readers.rows import Damage, located
 from relaxtrack.logs.readers.tables import Row, Table, batches, quoted
 
 TIMES = ("lastchanged", "lastupdated", "lastupdatedts", *names.TIMES, *names.DATES)
-VALUES = ("value", "state", "reading")
+VALUES = ("value", "state", "reading", "mean", "median", "last")  # the later ones from a GROUP BY time
 LABELS = ("entityid", "entity", "field", "measurement", "name", "sensor", "topic", "metric", "series", "key")
 CELL_LABELS = ("cell", "cellid", "cellno", "cellnumber", "cellindex")
 # InfluxDB's bookkeeping. Any other column of its tables is a tag.
 NO_LABELS = ("", "result", "table", "start", "stop", "domain")
 UNIT_LABELS = ("unit", "units", "unitofmeasurement")
+TAGS = "tags"  # where InfluxDB 1 puts what a query groups by, as in cell=3,host=pi
 HOUR_S = 3600.0
+_TAG = re.compile(r"((?:\\.|[^\\,=])+)=((?:\\.|[^\\,])*)")
 
 
 @dataclass(frozen=True, slots=True)
@@ -53,8 +55,7 @@ def is_history(header: Row, sample: Sequence[Row] = ()) -> bool:
 
 
 def _find_form(header: Row, sample: Sequence[Row] = ()) -> _Form | None:
-    parsed = [names.parse_name(title) for title in header]
-    stems = [name.stem for name in parsed]
+    stems = [names.parse_name(title).stem for title in header]
     time = next((stems.index(stem) for stem in TIMES if stem in stems), None)
     if time is None:
         return None
@@ -65,16 +66,30 @@ def _find_form(header: Row, sample: Sequence[Row] = ()) -> _Form | None:
         labels = [
             at
             for at, stem in enumerate(stems)
-            if stem in (*LABELS, *CELL_LABELS, *UNIT_LABELS) or (tagged and stem not in NO_LABELS)
+            if stem in (*LABELS, *CELL_LABELS, *UNIT_LABELS, TAGS) or (tagged and stem not in NO_LABELS)
         ]
         return _Form(header, time, tuple(at for at in labels if at not in (time, value)), (value,))
     # One row for each cell in turn: time, cell, voltage, current.
-    cell = next((stems.index(stem) for stem in CELL_LABELS if stem in stems), None)
-    if cell is not None and stems.count(stems[cell]) == 1 and measured and not names.find_maker(parsed):
-        numbers = {row[cell].strip() for row in sample if len(row) > cell}
-        if len(numbers) > 1 and all(map(str.isdecimal, numbers)) and max(map(int, numbers)) < 1000:
+    cell = next((stems.index(stem) for stem in (*CELL_LABELS, TAGS) if stem in stems), None)
+    if cell is not None and stems.count(stems[cell]) == 1 and measured and not names.find_maker(header):
+        rows = (row for row in sample if len(row) > cell and row != header)
+        numbers = {_cell(_labels(header[cell], row[cell])) for row in rows}
+        least = 1 if stems[cell] == TAGS else 2  # grouped rows come one cell after another
+        if len(numbers) >= least and all(map(str.isdecimal, numbers)) and max(map(int, numbers)) < 1000:
             return _Form(header, time, (cell,), tuple(measured))
     return None
+
+
+def _labels(title: str, text: str) -> dict[str, str]:
+    """What one field says of its row, by the label's name."""
+    if (stem := names.parse_name(title).stem) != TAGS:
+        return {stem: text.strip()}
+    tags = {names.parse_name(key).stem: value.replace("\\", "").strip() for key, value in _TAG.findall(text)}
+    return {key: value for key, value in tags.items() if key not in NO_LABELS}
+
+
+def _cell(labels: dict[str, str]) -> str:
+    return next((labels[key] for key in CELL_LABELS if key in labels), "")
 
 
 def _is_measured(title: str) -> bool:
@@ -200,15 +215,14 @@ class EntityHistory:
 
 def _title(form: _Form, label: Sequence[str], value: int) -> str | None:
     """A name for the series, as a column of its own would have had; None for one that is of no use."""
-    tags = {
-        names.parse_name(form.header[at]).stem: text.strip()
-        for at, text in zip(form.labels, label, strict=False)
-    }
+    tags: dict[str, str] = {}
+    for at, text in zip(form.labels, label, strict=False):
+        tags |= _labels(form.header[at], text)
     if names.parse_name(form.header[value]).stem not in VALUES:
         title = form.header[value].strip()
         name = names.parse_name(title)
         cells = name.stem in names.VOLTAGES or {"cell", "cellvoltage"} & set(names.split_words(title))
-        return f"cell {label[0].strip()} {title}" if cells else title
+        return f"cell {_cell(tags)} {title}" if cells else title
     # Home Assistant writes to InfluxDB with the unit as the measurement, and attributes as further fields.
     if "entityid" in tags and tags.get("field", "value") != "value":
         return None

@@ -121,7 +121,7 @@ def find_layout(header: Row, titles: Row, sample: Sequence[Row], options: ReadOp
     count = 0 if options.voltage_columns else len(voltages)
     sensor = columns.given(options.temperature_column, "temperature")
     temperatures = () if sensor else columns.per_cell("temperature", count)
-    if not temperatures and (sensor := sensor or columns.temperature(taken)):
+    if not temperatures and (sensor := sensor or columns.temperature(taken, options.temperature_unit)):
         temperatures = (sensor,)
     if columns.guessed:
         span = voltages[0].title + (f" to {voltages[-1].title}" if voltages[1:] else "")
@@ -150,7 +150,7 @@ class _Header:
     def __init__(self, header: Row, titles: Row, sample: Sequence[Row]) -> None:
         self.header, self.titles, self.sample = header, titles, sample
         self.names = [parse_name(title) for title in titles]
-        self.maker = known.find_maker(self.names)
+        self.maker = known.find_maker(titles)
         self.notes: list[str] = []
         self.guessed = False  # a column was chosen by more than its exact name
 
@@ -166,13 +166,16 @@ class _Header:
     def _texts(self, index: int) -> list[str]:
         return [row[index] for row in self.sample if index < len(row)]
 
+    def _numbers(self, index: int) -> list[float]:
+        return [value for value in map(rough_number, self._texts(index)) if value and np.isfinite(value)]
+
     def _typical(self, index: int) -> float | None:
-        values = [value for value in map(rough_number, self._texts(index)) if value and np.isfinite(value)]
-        return median(values) if values else None
+        return median(values) if (values := self._numbers(index)) else None
 
     def _holds_cells(self, index: int) -> bool | None:
-        typical = self._typical(index)
-        if typical is None or typical == 0xFFFF:  # an unused input
+        values = np.array(self._numbers(index))
+        values[cells.has_minus_sign(values)] *= -1
+        if not values.size or (typical := median(values.tolist())) == 0xFFFF:  # an unused input
             return None
         scale = known.VOLTS.get(self.names[index].unit or "", 1)
         return is_cell(typical * scale) or is_cell(typical) or is_cell(typical / 1000)
@@ -282,15 +285,16 @@ class _Header:
         )
         return (single,) if single else ()
 
-    def temperature(self, taken: Collection[int]) -> Column | None:
+    def temperature(self, taken: Collection[int], given_unit: str | None) -> Column | None:
         if (sensor := self.best(known.TEMPERATURES, known.DEGREES, taken)) or self.maker:
             return sensor
         found = [
             self.column(at) for at in _worded(self.titles, known.TEMPERATURE_WORDING)[:32] if at not in taken
         ]
         for column in sorted(found, key=lambda column: column.unit != "c"):
-            typical = self._typical(column.index)
-            if typical and PACK_TEMPERATURE[0] < known.celsius(typical, column.unit) < PACK_TEMPERATURE[1]:
+            typical = self._typical(column.index) or np.nan
+            unit = given_unit or column.unit or known.likely_degrees(typical)
+            if PACK_TEMPERATURE[0] < known.celsius(typical, unit.lower()) < PACK_TEMPERATURE[1]:
                 self.guessed = True
                 return column
         return None

@@ -119,7 +119,31 @@ def _read_wide(readings: Readings, options: ReadOptions, notes: list[str], recor
         )
         if time_s[0] < 0:
             time_s, origin = time_s - time_s[0], origin and origin + dt.timedelta(seconds=time_s[0])
+    if not (layout.plain or layout.maker) and directions is None and _is_sparse(values, layout):
+        order = np.argsort(time_s, kind="stable")
+        rows = (order[np.isfinite(column[order])] for column in values.T)
+        series = [EntitySeries("", time_s[at], column[at]) for at, column in zip(rows, values.T, strict=True)]
+        time_s, values = _aligned(series, layout, sum(one.values.size for one in series), notes)
     return replace(_to_log(layout, time_s, values, directions, options, notes, recording), origin=origin)
+
+
+def _is_sparse(values: Floats, layout: Layout) -> bool:
+    """Whether each sensor has rows of its own, as in a pivoted history, so that most cells lack a current."""
+    read, first_cell = np.isfinite(values), len(layout.currents)
+    current, cells = (
+        read[:, :first_cell].any(axis=1),
+        read[:, first_cell:][:, : len(layout.voltages)].any(axis=1),
+    )
+    return bool(current.any() and (cells & ~current).sum() > cells.sum() / 2)
+
+
+def _aligned(
+    series: list[EntitySeries], layout: Layout, count: int, notes: list[str]
+) -> tuple[Floats, Floats]:
+    first_cell, cells = len(layout.currents), len(layout.voltages)
+    time_s, values = align(series[:first_cell], series[first_cell:][:cells], series[first_cell + cells :])
+    notes.append(f"{count:,} single readings were put into {time_s.size:,} rows")
+    return time_s, values
 
 
 def _read_history(
@@ -140,9 +164,7 @@ def _read_history(
     used = [series[column.index - 1] for column in layout.readings]
     if history.from_home_assistant:
         used = without_hourly_means(used, notes)
-    first_cell, cells = len(layout.currents), len(layout.voltages)
-    time_s, values = align(used[:first_cell], used[first_cell:][:cells], used[first_cell + cells :])
-    notes.append(f"{history.rows:,} single readings were put into {time_s.size:,} rows")
+    time_s, values = _aligned(used, layout, history.rows, notes)
     if stamped:
         time_s, origin = np.round(time_s - time_s[0], 6), moment(clock, time_s[0])
     layout = replace(layout, notes=tuple(note.replace("'time (s)', ", "") for note in layout.notes))
@@ -167,6 +189,8 @@ def _to_log(
     sizes = [len(layout.currents), len(layout.voltages), len(layout.temperatures), len(layout.ages)]
     currents, volts, heat, ages_s, balancing = np.split(values, np.cumsum(sizes), axis=1)
     current_a = quantities.to_amperes(currents, layout, options, notes)
+    if not (layout.plain or layout.maker):
+        quantities.drop_minus_signs(volts, notes)
     if not (layout.plain or options.voltage_columns):
         cells = quantities.cells_in_use(volts, layout, notes)
         volts, heat, ages_s, balancing = (part[:, :cells] for part in (volts, heat, ages_s, balancing))
@@ -175,13 +199,14 @@ def _to_log(
             if np.isnan(readings).all():
                 notes.append(f"{column.title} holds no readings")
         volts = quantities.to_volts(volts, layout, options, notes)
+        quantities.check_current_is_measured(time_s, current_a, volts, layout.current)
     if not recording or options.current_sign:
         current_a = charging_positive(time_s, current_a, volts, directions, layout, options, notes)
     return Log(
         time_s,
         current_a,
         volts,
-        quantities.to_celsius(heat, layout.temperatures[: heat.shape[1]], layout.maker, notes),
+        quantities.to_celsius(heat, layout, options, notes),
         ages_s if layout.ages else None,
         balancing > 0 if layout.balancing else None,
         tuple(notes),

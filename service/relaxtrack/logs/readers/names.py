@@ -51,6 +51,7 @@ DEGREES = {
     "k": "k",
     "kelvin": "k",
 }
+LIKELY_FAHRENHEIT = (55.0, 125.0)  # no pack spends most of a log this hot in Celsius
 UNITS = {*SECONDS, *AMPERES, *VOLTS, *DEGREES, "ah", "mah"}
 
 # Names without their unit, case or punctuation. Of several in one file, the earliest here is used.
@@ -108,8 +109,10 @@ MAKERS = (
     ("BioLogic", "ewe"),
     ("Basytec", "command u"),
     ("Basytec", "dataset u"),
-    ("Battery Data Format", "testtime voltage current"),
+    ("Cycler", "testtime voltage current"),
 )
+# Converted files keep their makers' other columns, so only this spelling tells the format.
+_BDF_TIME = re.compile(r"test_time_(milli)?second|test time / m?s")
 
 _BRACKETED = re.compile(r"(.*?\S)\s*[(\[]([^()\[\]]*)[)\]](_[0-9]+)?")
 _LAST_WORD = re.compile(r"(.*?\S)(?:[\s_]+in)?[\s_,/]+([^\s_,/]+)")
@@ -224,6 +227,11 @@ def cell_number(name: Name) -> int:
     return int("".join(filter(str.isdecimal, name.stem)))
 
 
+def likely_degrees(typical: float) -> str:
+    """The unit of a temperature that is given without one."""
+    return "f" if LIKELY_FAHRENHEIT[0] < typical < LIKELY_FAHRENHEIT[1] else "c"
+
+
 def celsius(values: Degrees, unit: str | None) -> Degrees:
     scale = DEGREES.get(unit or "c")
     return (values - 32) / 1.8 if scale == "f" else values - 273.15 if scale == "k" else values
@@ -233,6 +241,8 @@ def _squash(text: str) -> str:
     return "".join(filter(str.isalnum, text))
 
 
-def find_maker(names: list[Name]) -> str | None:
-    stems = {name.stem for name in names}
+def find_maker(titles: Sequence[str]) -> str | None:
+    if any(_BDF_TIME.fullmatch(title.strip().casefold()) for title in titles):
+        return "Battery Data Format"
+    stems = {parse_name(title).stem for title in titles}
     return next((maker for maker, group in MAKERS if stems.issuperset(group.split())), None)

@@ -23,3 +23,4 @@ class ReadOptions:
     decimal: Literal["point", "comma"] | None = None
     date_order: Literal["dmy", "mdy", "ymd"] | None = None
     sheet: str | None = None  # * and ? match several
+    temperature_unit: Literal["C", "F", "K"] | None = None

@@ -7,15 +7,21 @@ import numpy as np
 
 from relaxtrack.errors import InputError
 from relaxtrack.estimation.types import Floats
-from relaxtrack.logs.log import CELL_V
+from relaxtrack.logs.log import CELL_V, typical_cell_v
 from relaxtrack.logs.readers import names
+from relaxtrack.logs.readers.cells import has_minus_sign
 from relaxtrack.logs.readers.layout import Column, Layout, is_cell
 from relaxtrack.logs.readers.numbers import scaled
 from relaxtrack.logs.readers.options import ReadOptions
+from relaxtrack.screening.current import MAX_OFFSET_A
 
 MAX_UNLABELLED_A = 100.0  # more than this could well be milliamperes
 MAX_UNLABELLED_PACK_A = 1000.0  # for a string, if it has decimals, which milliamperes rarely have
 MAX_ROUNDING = 0.02
+NOISE_TURNS = 0.25  # of the readings: a current that changes sign this often is only the sensor's noise
+RELAXING_S = 1800.0  # a log may begin just after a heavy current
+MAX_RESTING_V = 0.06  # what relaxation and temperature may add after that
+STORAGE_V_PER_DAY = 0.05  # self-discharge, and the monitor's own draw
 _FIXED = re.compile(r"-?[0-9]+[.,]([0-9]+)")
 
 
@@ -23,6 +29,17 @@ def _typical(values: Floats) -> float:
     sample = values[:: max(1, len(values) // 500)]
     sample = sample[np.isfinite(sample) & (sample != 0)]
     return float(np.median(sample)) if sample.size else np.nan
+
+
+def drop_minus_signs(values: Floats, notes: list[str]) -> None:
+    """In place."""
+    count = 0
+    for cell in values.T:
+        signed = has_minus_sign(cell)
+        cell[signed] *= -1
+        count += int(signed.sum())
+    if count:
+        notes.append(f"{count:,} cell voltages have a minus sign, and were read without it")
 
 
 def cells_in_use(values: Floats, layout: Layout, notes: list[str]) -> int:
@@ -108,14 +125,41 @@ def rounding_note(values: Floats, written: Sequence[str], column: Column) -> str
     )
 
 
-def to_celsius(
-    values: Floats, columns: Sequence[Column], maker: str | None, notes: list[str]
-) -> Floats | None:
+def to_celsius(values: Floats, layout: Layout, options: ReadOptions, notes: list[str]) -> Floats | None:
     if np.isnan(values).all():
         return None
-    if maker and not np.nan_to_num(values).any():
-        notes.append(f"{columns[0].title} is 0 throughout, so no sensor seems fitted and it was left out")
+    first, unit = layout.temperatures[0], (options.temperature_unit or "").lower()
+    if layout.maker and not np.nan_to_num(values).any():
+        notes.append(f"{first.title} is 0 throughout, so no sensor seems fitted and it was left out")
         return None
-    for place, column in enumerate(columns):
-        values[:, place] = names.celsius(values[:, place], column.unit)
+    assumed = "c"  # as cyclers write it, whose chambers may well be hot
+    if not (unit or layout.maker or first.unit in names.DEGREES):
+        assumed = names.likely_degrees(_typical(values))
+        name = "Fahrenheit, being too hot for Celsius" if assumed == "f" else "Celsius"
+        notes.append(f"{first.title} has no unit and was read as {name} (--temperature-unit changes that)")
+    for place, column in enumerate(layout.temperatures[: values.shape[1]]):
+        own = column.unit if column.unit in names.DEGREES else assumed
+        values[:, place] = names.celsius(values[:, place], unit or own)
     return values
+
+
+def check_current_is_measured(time_s: Floats, current_a: Floats, voltages_v: Floats, column: Column) -> None:
+    """Refuses a current that is only zero or noise while the cells are plainly charged or discharged."""
+    flowing_a = current_a[np.nan_to_num(current_a) != 0]
+    is_noise = np.abs(flowing_a).max(initial=0) <= MAX_OFFSET_A and (
+        np.count_nonzero(np.diff(flowing_a > 0)) >= NOISE_TURNS * flowing_a.size
+    )
+    if not is_noise or np.isnan(current_a).all():
+        return
+    elapsed_s = np.cumsum(np.maximum(np.diff(time_s, prepend=time_s[0]), 0))
+    volts = typical_cell_v(voltages_v)
+    volts = volts[np.isfinite(volts) & (elapsed_s > RELAXING_S)]
+    if not volts.size:
+        return
+    levels_v = np.array([np.median(part) for part in np.array_split(volts, min(-(-volts.size // 3), 200))])
+    leaked_v = np.clip(levels_v[0] - levels_v[-1], 0, STORAGE_V_PER_DAY * elapsed_s[-1] / 86400)
+    if np.ptp(levels_v) - leaked_v > MAX_RESTING_V:
+        raise InputError(
+            f"{column.title} shows no current, yet the cells' voltage moves by {np.ptp(levels_v):.2f} V, "
+            "too much for a rest; check the current sensor, or name another with --current-column"
+        )

@@ -24,7 +24,7 @@ MAX_READING = 1e100  # leaves room to scale it
 COMMENTS = ("#", "~", "```")
 ANNOTATIONS = ("#group", "#datatype", "#default")  # InfluxDB's
 _TIME = re.compile(r"^[^#]*\d")  # not a word, nor a spreadsheet's error
-_CELL_VOLTAGE = re.compile(r"\s*(?:[1-5][.,][0-9]+|[1-5][0-9]{3})(?: ?m?V)?\s*")
+_CELL_VOLTAGE = re.compile(r"\s*-?(?:[1-5][.,][0-9]+|[1-5][0-9]{3})(?: ?m?V)?\s*")
 
 
 class Readings:
