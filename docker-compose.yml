@@ -29,6 +29,7 @@ services:
     <<: *daemon
     image: *mosquitto
     user: "1883:1883"
+    # For other machines use 0.0.0.0: Docker does not retry an address that the host gets late in its boot.
     ports: ["${MQTT_BIND:-127.0.0.1}:1883:1883"]
     volumes:
       - ./deploy/compose/mosquitto:/mosquitto/config:ro

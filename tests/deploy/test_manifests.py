@@ -1,6 +1,7 @@
 """What no schema checks: that the image, the manifests and the unit agree with the service."""
 
 import re
+import subprocess
 import tomllib
 
 import yaml
@@ -61,6 +62,15 @@ def test_the_units_state_folder_is_the_services(tmp_path):
     (tmp_path / "config.toml").write_text('[[packs]]\nid = "shed"\ncells = 4\nprofile = "lfp"\n')
     writable = "/var/lib/" + re.search("^StateDirectory=(.*)", unit, re.M)[1]
     assert str(load_config(tmp_path / "config.toml", env).state_dir) == writable
+
+
+def test_a_windows_checkout_keeps_the_line_ends_that_containers_need(tmp_path):
+    script = tmp_path / "secrets.sh"
+    script.write_bytes(original := (DEPLOY / "compose/secrets.sh").read_bytes())
+    (tmp_path / ".gitattributes").write_bytes((REPO / ".gitattributes").read_bytes())
+    for command in ("init", "add .", "checkout-index --all --prefix=out/"):
+        subprocess.run(["git", "-c", "core.autocrlf=true", *command.split()], cwd=tmp_path, check=True)
+    assert (tmp_path / "out" / script.name).read_bytes() == original
 
 
 def test_every_dependency_is_pinned_within_its_range():
