@@ -43,6 +43,17 @@ def test_a_rest_or_a_small_current_is_read(write, hours, amps, volts):
     assert read_log(write(table(hours, amps, volts))).rows == hours.size
 
 
+def test_a_current_that_is_lost_from_whole_rows_is_not_held(write):
+    rows = (f"{10 * n},{n + 1 if n < 5 else ''},3.7{n},3.8{n}" for n in range(20))
+    log = read_log(write("\n".join(["time (s),I (A),V1,V2", *rows])))
+    assert np.isnan(log.current_a).tolist() == [False] * 5 + [True] * 15
+
+
+def test_empty_cell_columns_are_not_taken_for_absent_ones(write):
+    with pytest.raises(InputError, match="'CP1' and its like hold no cell voltages"):
+        read_log(write("time (s),I (A),Max CP mV,Min CP mV,CP1,CP2\n0,1,3700,3600,0,0\n"))
+
+
 def test_a_minus_sign_is_dropped_but_not_from_a_reversed_cell_or_a_spare_input(write):
     log = read_log(write("time (s),I (A),V1,V2,V3,V4\n0,1,-3.7,3.7,3.1,-1\n9,1,3.7,-3.7,-0.8,-1\n"))
     assert log.voltages_v.tolist() == [[3.7, 3.7, 3.1], [3.7, 3.7, -0.8]]

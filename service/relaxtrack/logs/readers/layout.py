@@ -276,6 +276,11 @@ class _Header:
             return tuple(map(self.column, alike))
         worded = _worded(self.titles, known.VOLTAGE_WORDING)
         if not any(map(self._holds_cells, named or worded)) and (ends := cells.extremes(self.titles)):
+            if named_cells := [run for run in runs if run.merit > 1]:
+                title = self.column(named_cells[0].columns[0]).title
+                raise InputError(
+                    f"{title} and its like hold no cell voltages in the first rows; {cells.CHOOSE}"
+                )
             raise InputError(
                 f"it has only the highest and lowest cell ({quoted([self.header[at] for at in ends], 4)}), "
                 "and health needs each cell's voltage; export a log with a column for every cell"

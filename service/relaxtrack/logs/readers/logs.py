@@ -128,13 +128,17 @@ def _read_wide(readings: Readings, options: ReadOptions, notes: list[str], recor
 
 
 def _is_sparse(values: Floats, layout: Layout) -> bool:
-    """Whether each sensor has rows of its own, as in a pivoted history, so that most cells lack a current."""
+    """Whether the current and the cells mostly have rows of their own, as in a pivoted history.
+
+    In whole rows, an empty current is a lost reading, and the one before it must not be held.
+    """
     read, first_cell = np.isfinite(values), len(layout.currents)
-    current, cells = (
-        read[:, :first_cell].any(axis=1),
-        read[:, first_cell:][:, : len(layout.voltages)].any(axis=1),
-    )
-    return bool(current.any() and (cells & ~current).sum() > cells.sum() / 2)
+    has_current = np.asarray(read[:, :first_cell].any(axis=1))
+    read = read[:, first_cell:][:, : len(layout.voltages)]
+    cells, wired = read.sum(axis=1), read.any(axis=0).sum()
+    if not (has_current.any() and wired):
+        return False
+    return bool(has_current[cells > 0].mean() < 0.5 < (cells[has_current] < wired).mean())
 
 
 def _aligned(
