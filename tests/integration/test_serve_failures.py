@@ -33,6 +33,11 @@ def live(broker):
         yield running
 
 
+def stop_is_stored(service):
+    pauses = read_pauses(service.config.state_dir, "shed").values()
+    return any(pause["record"]["stopped_a"] is not None for pause in pauses)
+
+
 def released(live):
     return wait_until(lambda: live.actions[-1:] == ["resume"], lambda: f"a resume after {live.actions}")
 
@@ -46,6 +51,8 @@ def test_after_kill_9_a_latched_charger_is_released_and_health_is_as_it_was(brok
         live.skip_a_day()
         live.control("estimate")
         live.run_into_rest()
+        # Killed before this is stored, it would wait out the lease, as the stop might be still to come.
+        wait_until(lambda: stop_is_stored(service), "the stop to be stored")
         service.kill()
         wait_until(lambda: live.payloads("bms/status")[-1] == b"offline", "the will")
         assert live.switched_off

@@ -8,7 +8,7 @@ import sys
 import time
 import zlib
 from pathlib import Path
-from unittest.mock import Mock
+from unittest.mock import ANY, Mock
 
 import pytest
 
@@ -89,7 +89,7 @@ def test_a_write_leaves_alone_the_pauses_and_outbox_that_it_does_not_name(shed, 
     write_pauses(tmp_path, "shed", {"p2": {"a": 2}})
     assert read_pauses(tmp_path, "shed") == {"p2": {"a": 2}}
     shed.write(Changes({}, []))
-    assert shed.load() == Stored(snapshot={}, cell_counts=(2,))
+    assert shed.load() == Stored(snapshot={}, read_s=ANY, cell_counts=(2,))
 
 
 def test_a_write_that_changes_nothing_spares_the_card(shed):
@@ -233,7 +233,7 @@ def test_a_lost_page_costs_only_its_own_rows(shed, tmp_path):
         shed.load()
     assert shed.salvage().kept.read_bytes() == damaged
     assert shed.load() == Stored(
-        {"soh": 0.84}, 0, {"p1": {"a": 1}}, {"k179": made[-1].payload}, cell_counts=(2,)
+        {"soh": 0.84}, ANY, 0, {"p1": {"a": 1}}, {"k179": made[-1].payload}, cell_counts=(2,)
     )
     kept = {row["time_s"] for row in read_history(tmp_path, "shed").estimates}
     assert {0, 179} <= kept and not {5, 90} & kept and len(kept) > 100
