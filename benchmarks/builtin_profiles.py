@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.electrochemistry import Ageing, aged_cell, incremental_ocv_test, pybamm
-from relaxtrack.estimation.fused.model import HYSTERESIS_V
+from relaxtrack.estimation.cell_model import HYSTERESIS_V
 from relaxtrack.estimation.profile import Profile
 from relaxtrack.lab.calibration import CalibrationLog, calibrate
 from relaxtrack.lab.calibration.curves import USUAL_LAG_DOUBT, USUAL_LOAD_WEIGHTS

@@ -10,8 +10,8 @@ from threadpoolctl import ThreadpoolController
 
 from relaxtrack.control.settings import EngineSettings
 from relaxtrack.errors import InputError
-from relaxtrack.estimation.fused.dynamics import SECONDS_PER_HOUR
-from relaxtrack.estimation.fused.knowledge import is_brief
+from relaxtrack.estimation.dynamics import SECONDS_PER_HOUR
+from relaxtrack.estimation.fused.refit_policy import is_first_charge
 from relaxtrack.estimation.types import Finding, Floats, GaugeSettings, Method
 from relaxtrack.logs.analyze import analyze
 from relaxtrack.logs.log import Log
@@ -71,7 +71,7 @@ def estimate(
     cell_type = load_profile(os.fspath(profile), capacity_ah)
     # Over one charge or less each fit starts afresh, so the last one alone gives the same answer.
     travel_ah = np.nansum(np.abs(log.current_a[1:] * np.diff(log.time_s))) / SECONDS_PER_HOUR
-    brief = is_brief(travel_ah / cell_type.capacity_ah, np.ptp(log.time_s))
+    brief = is_first_charge(travel_ah / cell_type.capacity_ah, np.ptp(log.time_s))
     with _THREAD_POOLS.limit(limits=1, user_api="blas"):  # on matrices this small, more only spin
         analysis = analyze(log, cell_type, EngineSettings(GaugeSettings(method, final_only=bool(brief))))
     belief = analysis.state.belief

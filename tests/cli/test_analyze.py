@@ -175,3 +175,8 @@ def test_advice_on_a_file_speaks_of_no_topic(log, tmp_path, capsys, lost, fault)
     )
     said = capsys.readouterr().out
     assert fault in said and not re.search("topic|broker|MQTT", said)
+
+
+def test_a_cable_must_join_two_of_the_logs_cells(path, capsys):
+    assert main(["analyze", path, *FLAGS, "--cable", "3"]) != 0
+    assert "a cable joins two neighbouring cells from 1 to 3, not [3, 4]" in capsys.readouterr().err

@@ -12,9 +12,9 @@ from hypothesis import strategies as st
 from relaxtrack.control.engine import Engine
 from relaxtrack.control.events import Estimated, FaultChanged, Pause
 from relaxtrack.control.settings import EngineSettings
-from relaxtrack.estimation.fused.blocks import BlockBuilder
-from relaxtrack.estimation.fused.memory import Memory
-from relaxtrack.estimation.fused.tracker import DriveTracker
+from relaxtrack.estimation.fused.observations.blocks import BlockBuilder
+from relaxtrack.estimation.fused.observations.memory import Memory
+from relaxtrack.estimation.fused.observations.tracker import InputTracker
 from relaxtrack.estimation.types import GaugeSettings
 from relaxtrack.screening.current import FlowTracker
 from relaxtrack.storage.profiles import load_profile
@@ -132,7 +132,7 @@ def counting(method, seen):
 
 def test_any_log_in_any_runs(monkeypatch):
     seen = Counter()
-    for owner, name in ((FlowTracker, "pass_over"), (DriveTracker, "_count_run")):
+    for owner, name in ((FlowTracker, "pass_over"), (InputTracker, "_count_run")):
         monkeypatch.setattr(owner, name, counting(getattr(owner, name), seen))
 
     @settings(max_examples=20, phases=[Phase.explicit, Phase.generate])  # a smaller seed is no simpler
@@ -168,7 +168,7 @@ def test_any_log_in_any_runs(monkeypatch):
         check = example(seed=seed, lengths=[4000] if seed % 2 else [150, 37])(check)
     check()
     assert seen["in_runs"] > 0.5 * seen["rows"], "too few rows were taken in runs for this to show anything"
-    assert min(seen[FlowTracker], seen[DriveTracker]) > 0.1 * seen["rows"], "too few were calm, or in arrays"
+    assert min(seen[FlowTracker], seen[InputTracker]) > 0.1 * seen["rows"], "too few were calm, or in arrays"
     wanted = (Pause, Estimated, "rests", "voltage_invalid", "voltage_spike", "cell_missing", "balancing")
     assert [name for name in wanted if not seen[name]] == []
 

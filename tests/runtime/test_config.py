@@ -169,3 +169,13 @@ def test_two_switches_of_one_shelly_are_two_chargers(load):
     assert len(load(PACK + switch(0) + PACK.replace("shed", "barn") + switch(1)).packs) == 2
     with pytest.raises(InputError, match="command the same charger"):
         load(PACK + switch(1) + PACK.replace("shed", "barn") + switch(1))
+
+
+def test_cables_and_the_end_of_life_reach_the_estimator(tmp_path):
+    path, pack = tmp_path / "relaxtrack.toml", '[[packs]]\nid = "van"\ncells = 4\nprofile = "lfp"\n'
+    path.write_text(f"{pack}cables = [[2, 3]]\nend_of_life_soh = 0.7")
+    gauge = load_config(path, {}).packs[0].engine_settings().gauge
+    assert (gauge.cables, gauge.end_of_life_soh) == (((2, 3),), 0.7)
+    path.write_text(f"{pack}cables = [[1, 3]]")
+    with pytest.raises(InputError, match=r"two neighbouring cells from 1 to 4, not \[1, 3\]"):
+        load_config(path, {})

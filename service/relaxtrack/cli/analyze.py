@@ -12,7 +12,7 @@ from relaxtrack.cli.options import DEFAULT_CONFIG, add_config_argument, config_p
 from relaxtrack.control.settings import EngineSettings
 from relaxtrack.errors import InputError
 from relaxtrack.estimation.profile import Profile
-from relaxtrack.estimation.types import GaugeSettings, Method
+from relaxtrack.estimation.types import GaugeSettings, Method, check_cables
 from relaxtrack.logs.analyze import Analysis, analyze
 from relaxtrack.logs.log import Log
 from relaxtrack.runtime.config.schema import load_config
@@ -34,6 +34,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--capacity-ah", metavar="X", type=amp_hours, help="of a new cell, in place of the profile's"
     )
     parser.add_argument("--method", choices=get_args(Method), default=GaugeSettings().method)
+    parser.add_argument(
+        "--cable",
+        metavar="N",
+        type=int,
+        action="append",
+        default=[],
+        help="a long cable joins cell N to the next; may be repeated",
+    )
     parser.add_argument("--json", action="store_true", help="print every estimate and the final state")
     parser.add_argument(
         "--every", metavar="S", type=_seconds, help="with --json, add a state for each S seconds of the log"
@@ -46,8 +54,15 @@ def run(args: argparse.Namespace) -> int:
         raise InputError("--every adds states to the JSON: give --json too")
     profile = _profile(args)
     log = open_log(args.log, args)
+    cables = tuple((cell, cell + 1) for cell in args.cable)
+    try:
+        check_cables(cables, log.cells)
+    except ValueError as error:
+        raise InputError(f"--cable: {error}") from error
     with progress_bar("Analysing") as progress:
-        analysis = analyze(log, profile, EngineSettings(GaugeSettings(args.method)), progress, args.every)
+        analysis = analyze(
+            log, profile, EngineSettings(GaugeSettings(args.method, cables=cables)), progress, args.every
+        )
     notes = Console(stderr=True, markup=False, highlight=False, soft_wrap=True)
     if profile.simulated and args.capacity_ah is None:
         notes.print(f"note: taking a new cell to hold {profile.capacity_ah:.4g} Ah; --capacity-ah sets yours")

@@ -39,7 +39,7 @@ def run(args: argparse.Namespace) -> int:
     if (args.config or args.pack) if args.log else (args.profile or args.capacity_ah):
         raise InputError("give either a LOG, with --profile and --capacity-ah, or --config and --pack")
     gauge = _from_log(args) if args.log else _from_store(args)
-    profile = learned_profile(gauge.knowledge, args.out.stem)
+    profile = learned_profile(gauge.state, args.out.stem)
     save_profile(profile, args.out)
     print(f"Wrote {args.out}: {profile.description}.")
     return 0

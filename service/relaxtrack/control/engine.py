@@ -207,7 +207,7 @@ class Engine:
             cell_faults=self._board.cell_reasons,
             voltages_v=self._screen.voltages.believed_v,
             belief=belief,
-            summary=summarize(belief, self._profile.capacity_ah),
+            summary=summarize(belief, self._profile.capacity_ah, self._clock.sender_s),
         )
 
     def snapshot(self) -> dict[str, Any]:

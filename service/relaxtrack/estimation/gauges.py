@@ -1,7 +1,7 @@
 """Picks the gauge for a method."""
 
 from relaxtrack.errors import InputError
-from relaxtrack.estimation.fused.candidates import candidates_for
+from relaxtrack.estimation.fused.cell_types import candidates_for
 from relaxtrack.estimation.fused.gauge import FusedGauge
 from relaxtrack.estimation.paper.gauge import PaperGauge
 from relaxtrack.estimation.profile import Profile
@@ -14,7 +14,9 @@ def check_method(profile: Profile, method: Method) -> None:
 
 
 def fused_gauge(profile: Profile, cells: int, settings: GaugeSettings) -> FusedGauge:
-    return FusedGauge(candidates_for(profile.model, profile.families), profile.capacity_ah, cells, settings)
+    return FusedGauge(
+        candidates_for(None if profile.families else profile.model), profile.capacity_ah, cells, settings
+    )
 
 
 def make_gauge(profile: Profile, cells: int, settings: GaugeSettings) -> Gauge:

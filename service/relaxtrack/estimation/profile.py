@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from relaxtrack.estimation.fused.model import CellModel, Lookup
+from relaxtrack.estimation.cell_model import CellModel, Lookup
 from relaxtrack.estimation.paper.surface import OcvSurface
 from relaxtrack.estimation.types import Floats
 

@@ -36,9 +36,11 @@ class PackSummary:
     health_outliers: tuple[int, ...] = ()
     resistance_outliers: tuple[int, ...] = ()
     changed_cells: tuple[int, ...] = ()  # replaced, or suddenly failing
+    measured_capacity_ah: float | None = None  # the plain count of the latest run between full and cut-off
+    measured_at_s: float | None = None  # when that ended, on the sender's clock
 
 
-def summarize(belief: Belief, capacity_ah: float) -> PackSummary:
+def summarize(belief: Belief, capacity_ah: float, time_s: float = NAN) -> PackSummary:
     soc, soh, vs_pack = belief.soc, belief.soh, belief.soh_vs_pack
     compared, measured = _mostly_known(vs_pack), _mostly_known(soh)
     # A cell too far gone to be given a figure is the weakest all the same.
@@ -52,6 +54,7 @@ def summarize(belief: Belief, capacity_ah: float) -> PackSummary:
         least_soh = NAN if collapsed else _least(known_soh)
         mean_soh = float(known_soh.sum()) / known_soh.size
     health, resistance = _outliers(belief, compared, measured)
+    counted = not np.isnan(belief.measured_capacity_ah)
     return PackSummary(
         **_charge(belief, capacity_ah, compared, measured),
         imbalance_soc=soc.item(soc.argmax()) - _least(soc),
@@ -61,6 +64,8 @@ def summarize(belief: Belief, capacity_ah: float) -> PackSummary:
         health_outliers=tuple(sorted({*collapsed, *health})),
         resistance_outliers=tuple(sorted(resistance)),
         changed_cells=belief.changed_cells,
+        measured_capacity_ah=belief.measured_capacity_ah if counted else None,
+        measured_at_s=time_s - belief.measured_age_s if counted else None,
     )
 
 

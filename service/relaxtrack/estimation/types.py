@@ -2,7 +2,7 @@
 
 import math
 import operator
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any, Literal, NamedTuple, Protocol, TypeAlias
 
@@ -19,6 +19,7 @@ Kind: TypeAlias = Literal[
     "capacity_dropped",
     "self_discharge",
     "low_capacity",
+    "worn",
     "high_resistance",
     "imbalance",
     "unflagged_balancing",
@@ -162,6 +163,8 @@ class Belief:
     self_discharge_per_day_std: Floats = field(default_factory=_unknown)
     findings: tuple[Finding, ...] = ()  # worst first
     next_step: str | None = None  # what would narrow the bars most
+    measured_capacity_ah: float = math.nan  # the plain count of the latest run between full and cut-off
+    measured_age_s: float = math.nan  # how long before the latest sample that ended
 
     def __post_init__(self) -> None:
         for name in COMPARED:
@@ -170,17 +173,20 @@ class Belief:
 
     def with_soc(self, soc: Floats, soc_std: Floats) -> "Belief":
         """As `replace`, which takes a tenth of the time of a published state."""
-        return Belief(soc, soc_std, *_BESIDE_SOC(self))
+        return self.as_of_now(soc, soc_std, self.measured_capacity_ah, self.measured_age_s)
+
+    def as_of_now(self, soc: Floats, soc_std: Floats, measured_ah: float, measured_age_s: float) -> "Belief":
+        """With all that changes between fits."""
+        return Belief(soc, soc_std, *_FROM_FITS(self), measured_ah, measured_age_s)  # type: ignore[call-arg]
 
 
-_BESIDE_SOC = operator.attrgetter(*(each.name for each in fields(Belief)[2:]))
+_FROM_FITS = operator.attrgetter(*(each.name for each in fields(Belief)[2:-2]))
 COMPARED = ("soh_vs_pack", "soh_vs_pack_std", "self_discharge_per_day", "self_discharge_per_day_std")
 
 
 class PauseAdvice(NamedTuple):
     wanted: bool
     reason: str  # why not, as a snake_case word; OK when wanted
-    distant: bool = False  # nor will it be for many samples
 
 
 @dataclass(frozen=True, slots=True)
@@ -189,6 +195,14 @@ class GaugeSettings:
     rest_s: float = 120.0  # the paper's x3
     trigger_v: float | None = None  # pause at this cell voltage instead of the profile's window
     final_only: bool = False  # of a short recording: fused need not fit until it has ended
+    end_of_life_soh: float = 0.8  # under this the pack is called worn
+    cables: tuple[tuple[int, int], ...] = ()  # between these cells, from 1; one of each pair is read with it
+
+
+def check_cables(cables: Iterable[tuple[int, int]], cells: int) -> None:
+    for pair in cables:
+        if abs(pair[0] - pair[1]) != 1 or not 1 <= min(pair) < cells:
+            raise ValueError(f"a cable joins two neighbouring cells from 1 to {cells}, not {list(pair)}")
 
 
 class Gauge(Protocol):

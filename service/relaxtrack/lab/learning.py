@@ -3,9 +3,9 @@
 import numpy as np
 
 from relaxtrack.errors import RunError
-from relaxtrack.estimation.fused.knowledge import Knowledge
-from relaxtrack.estimation.fused.lesson import learned_model
-from relaxtrack.estimation.fused.model import Lookup
+from relaxtrack.estimation.cell_model import Lookup
+from relaxtrack.estimation.fused.estimator_state import EstimatorState
+from relaxtrack.estimation.fused.profile_export import learned_model
 from relaxtrack.estimation.paper.surface import OcvCurve, fit_surface
 from relaxtrack.estimation.profile import Profile
 from relaxtrack.estimation.types import INTERVAL_STDS
@@ -17,10 +17,10 @@ SURFACE_ERRORS = (
 )  # as for a built-in: the paper's methods rest on how the curve ages, a guess here
 
 
-def learned_profile(known: Knowledge, name: str) -> Profile:
-    belief = known.standing.belief
+def learned_profile(state: EstimatorState, name: str) -> Profile:
+    belief = state.estimates.belief
     try:
-        model, (low, high) = learned_model(known)
+        model, (low, high) = learned_model(state)
     except ValueError as error:
         raise RunError(
             f"the pack has not learned enough: {error}. {belief.next_step or ''}".strip()
@@ -31,4 +31,4 @@ def learned_profile(known: Knowledge, name: str) -> Profile:
         f"learned in use from {len(belief.soh)} cell(s) at {soh:.0f} ± {INTERVAL_STDS * soh_std:.0f} % "
         f"health, between {low:.0%} and {high:.0%} of charge"
     )
-    return Profile(name, known.capacity_ah, fit_surface(curves).widened(*SURFACE_ERRORS), model, description)
+    return Profile(name, state.capacity_ah, fit_surface(curves).widened(*SURFACE_ERRORS), model, description)

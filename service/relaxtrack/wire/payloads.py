@@ -58,7 +58,7 @@ def state_payload(state: PackState) -> dict[str, Any]:
     payload["findings"] = [
         {"kind": f.kind, "level": f.level, "cells": list(f.cells), "text": f.text} for f in belief.findings
     ]
-    judged = verdict(payload)
+    judged = verdict(payload | {"next_step": belief.next_step})
     return payload | {
         "verdict": judged._asdict(),
         "next_step": word_next_step(belief.next_step, judged.level),

@@ -75,6 +75,7 @@ WAITING = {
 
 KINDS = {
     "low_capacity": "Low capacity",
+    "worn": "Worn",
     "capacity_dropped": "Capacity dropped",
     "self_discharge": "Self-discharge",
     "high_resistance": "High resistance",
@@ -236,6 +237,8 @@ def verdict(state: Mapping[str, Any]) -> Verdict:
         )
     if unknown:
         return Verdict("unknown", f"Health not known yet for {unknown} of {cells} cells")
-    return Verdict(
-        "ok", "No cell stands out" if cells > 1 and None not in columns["soh_vs_pack"] else "Health measured"
-    )
+    if cells > 1 and None not in columns["soh_vs_pack"]:
+        return Verdict("ok", "No cell stands out")
+    if cells > 1 and state.get("next_step"):  # only a method that compares the cells has one
+        return Verdict("ok", "No alarm, but the pack has not been low enough to show a weak cell")
+    return Verdict("ok", "Health measured")

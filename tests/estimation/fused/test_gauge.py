@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from relaxtrack.control.engine import Engine
-from relaxtrack.estimation.fused.dynamics import resistance_factor
+from relaxtrack.estimation.dynamics import resistance_factor
 from relaxtrack.lab.simulation.plant import PlantCell, Sensor
 from relaxtrack.storage.profiles import load_profile
 from tests.support.cells import CAPACITY_AH, Loop, other_cells_profile
@@ -136,15 +136,6 @@ def test_the_wrong_profile_is_named_and_gives_no_health():
     assert np.isnan(loop.belief.soh).all()
     assert not (np.abs(loop.belief.soc - loop.plant.soc) > 2 * loop.belief.soc_std).any()
     assert any(f.kind == "settings" and "profile" in f.text for f in loop.belief.findings)
-
-
-def test_a_calibration_that_plainly_fits_gives_alone_what_it_gives_among_its_rivals(monkeypatch):
-    alone = Loop().charge().belief
-    monkeypatch.setattr("relaxtrack.estimation.fused.placement.PLAIN_FIT", 0.0)
-    among = Loop().charge().belief
-    assert not np.array_equal(alone.soh, among.soh), "it was never tried alone"
-    assert (np.abs(alone.soh - among.soh) < 0.05 * among.soh_std).all()
-    np.testing.assert_allclose(alone.soh_std, among.soh_std, rtol=0.05)
 
 
 def test_nmc_on_the_lfp_profile_is_a_misfit():

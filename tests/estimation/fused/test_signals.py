@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
 
-from relaxtrack.estimation.fused.blocks import BlockBuilder
-from relaxtrack.estimation.fused.drives import Col
-from relaxtrack.estimation.fused.dynamics import TAUS_S, diffusion_weights
-from relaxtrack.estimation.fused.memory import POINTS, SPARE_POINTS, Memory
-from relaxtrack.estimation.fused.model import kinetic_saving_v
+from relaxtrack.estimation.cell_model import kinetic_saving_v
+from relaxtrack.estimation.dynamics import TAUS_S, diffusion_weights
+from relaxtrack.estimation.fused.observations.blocks import BlockBuilder
+from relaxtrack.estimation.fused.observations.inputs import Col
+from relaxtrack.estimation.fused.observations.memory import POINTS, SPARE_POINTS, Memory
 from relaxtrack.estimation.types import Sample
 
 
@@ -42,10 +42,10 @@ def test_charge_and_responses_match_the_closed_form_on_irregular_samples():
     times = np.r_[0, np.cumsum(np.random.default_rng(0).uniform(0.5, 40, 60))]
     builder, _ = blocks_of([Sample(t, float(t > 0), np.array([3.7])) for t in times])
     builder.add(Sample(times[-1] + 1, 1.0, np.array([3.7])))
-    drive, elapsed_s = builder.flush().drive, times[-1] + 1
-    assert drive[Col.CHARGE] == pytest.approx(0.5 * elapsed_s / 3600)
-    np.testing.assert_allclose(drive[Col.C_RATE + 1 :], 0.5 * (1 - np.exp(-elapsed_s / TAUS_S)))
-    assert drive[Col.CHARGE_VAR] < (0.5 * times[1] / 3600) ** 2  # only the moment of the step is in doubt
+    input_row, elapsed_s = builder.flush().input_row, times[-1] + 1
+    assert input_row[Col.CHARGE] == pytest.approx(0.5 * elapsed_s / 3600)
+    np.testing.assert_allclose(input_row[Col.C_RATE + 1 :], 0.5 * (1 - np.exp(-elapsed_s / TAUS_S)))
+    assert input_row[Col.CHARGE_VAR] < (0.5 * times[1] / 3600) ** 2  # only the moment of the step is in doubt
 
 
 def gap_of(before_a, after_a, gap_s):
@@ -72,7 +72,7 @@ def test_cells_read_in_turn_are_averaged_onto_one_line():
     for block in blocks_of([Sample(t, 0.2, volts(t)) for t in range(0, 20000, 20)])[1]:
         memory.add(block)
     points = memory.points()[5:]
-    expected_v = 3.5 + 0.01 * np.arange(3) + 0.7 * points.drives[:, [Col.CHARGE]]
+    expected_v = 3.5 + 0.01 * np.arange(3) + 0.7 * points.inputs[:, [Col.CHARGE]]
     np.testing.assert_allclose(points.voltages_v, expected_v, atol=0.002)
 
 

@@ -12,5 +12,6 @@ __all__ = ["findings", "next_step"]
 
 def findings(pack: PackSymptoms, cells: CellSymptoms | None) -> tuple[Finding, ...]:
     """Worst first."""
-    found = [*pack_findings(pack), *(cell_findings(cells) if cells else ())]
+    of_cells = list(cell_findings(cells)) if cells else []
+    found = [*pack_findings(pack, any(finding.cells for finding in of_cells)), *of_cells]
     return tuple(sorted(found, key=lambda f: (get_args(Level).index(f.level), get_args(Kind).index(f.kind))))

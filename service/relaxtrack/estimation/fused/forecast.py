@@ -5,100 +5,99 @@ from dataclasses import dataclass
 import numpy as np
 
 from relaxtrack.estimation.arrays import fill, median_of_known
+from relaxtrack.estimation.dynamics import SECONDS_PER_DAY
+from relaxtrack.estimation.fused.cell_fit import CellFit
+from relaxtrack.estimation.fused.cell_types import CellType
 from relaxtrack.estimation.fused.count import Count
-from relaxtrack.estimation.fused.curve import Curve
-from relaxtrack.estimation.fused.differences import Own, Reference, share_of
-from relaxtrack.estimation.fused.drives import REST_C, Col
-from relaxtrack.estimation.fused.dynamics import SECONDS_PER_DAY
-from relaxtrack.estimation.fused.error_model import Sensors
-from relaxtrack.estimation.fused.fit import StringFit
-from relaxtrack.estimation.fused.model import SOC_GRID
-from relaxtrack.estimation.fused.points import Points
-from relaxtrack.estimation.fused.usual import Weighed
+from relaxtrack.estimation.fused.model import Channel, Curves, voltage
+from relaxtrack.estimation.fused.observations.inputs import Col
+from relaxtrack.estimation.fused.observations.points import Points
+from relaxtrack.estimation.fused.pack_fit import PackSolution
+from relaxtrack.estimation.fused.pack_solver import NO_CELLS
+from relaxtrack.estimation.fused.terms import Forcing, dynamic_terms, fixed_channels, stack
 from relaxtrack.estimation.types import Floats
 
-# A reading is a surprise once it is further out than these allow, in volts and along the curve together.
-SURPRISE_V, SURPRISE_STDS, SURPRISE_SOC = 0.008, 5.0, 0.012  # 3 points out would be a wrong figure
-OWN_SHARE = 0.3  # of a cell's difference from the median one
-STILL = 0.02  # of charge, and of current in C
-NEW_GROUND = 0.03  # of charge, past where the pack had ever been
+# A reading is a surprise once it is further out than these allow, across the curve and along it together.
+SURPRISE_STDS, SURPRISE_V, SURPRISE_SOC = 3.0, 0.003, 0.012  # 3 points out would be a wrong figure
+SURPRISE_SHARE = 0.25  # of the overpotential
 
 
 @dataclass(frozen=True, slots=True)
 class Forecast:
-    curve: Curve
-    count: Count
-    drive: Floats  # at the fit's last point
-    soc: float  # there, along the curve
-    seen_soc: tuple[float, float]
-    std_v: float
-    apart_v: Floats  # each cell from the median, there
-    own: Floats  # (cells, Own)
+    type: CellType
+    curve_weights: tuple[Floats, Floats]  # of the anode and the cathode
+    dynamics: Floats  # the weights of the dynamic terms
+    channels: Floats  # (cells, Channel): what stays as it was at the fit's last point
+    joints_v: Floats  # per C
+    leaks_per_day: Floats
+    input_row: Floats  # of that point
+    seen_depth: tuple[float, float]  # the range of the median cell's, from where it was there
+    soc: float  # of the median cell there
+    common_std_v: float
+    own_std_v: float
 
     @classmethod
-    def of(cls, found: StringFit, own: Weighed) -> "Forecast":
-        learned, points = found.learned, found.reference.points
+    def of(cls, pack: PackSolution, cells: CellFit | None, count: int) -> "Forecast":
+        if cells is None:
+            model, shared, own = pack.account.model, pack.posterior.mode.shared, np.zeros((count, 0))
+            common_v, own_v = pack.posterior.problem.residuals(shared, NO_CELLS)[1], np.zeros(1)
+        else:
+            model, mode = cells.posterior.problem.model, cells.posterior.mode
+            (shared, own), common_v, own_v = (
+                mode.unknowns,
+                mode.common_v,
+                mode.errors_v[cells.posterior.problem.readings.worth > 0],
+            )
+        dynamic = slice(model.shared.rows["level"].start, model.shared.rows["cathode_lag"].stop)
+        lasting = shared.copy()
+        lasting[dynamic] = lasting[model.shared.rows["lead"]] = 0.0
+        channels = np.tile(model.shared.channels(lasting)[:, -1], (count, 1))
+        weights = {name: own[:count, rows.start].copy() for name, rows in model.own.rows.items()}
+        for name in sorted(weights.keys() & {"soh", "depth", "anode", "cathode", "resistance", "offset"}):
+            channels[:, model.own.channel[model.own.rows[name].start]] += weights[name]
+        soc, soh = pack.sketch.soc, pack.sketch.soh
         return cls(
-            learned.curve,
-            learned.count,
-            points.drives[-1].copy(),
-            float(learned.soc[-1]),
-            (float(learned.soc.min()), float(learned.soc.max())),
-            1.5 * float(np.sqrt(median_of_known(learned.unexplained_v2))),
-            points.voltages_v[-1] - found.reference.voltage_v[-1],
-            own.means,
+            model.type,
+            (
+                shared[model.shared.rows["anode_curve"]].copy(),
+                shared[model.shared.rows["cathode_curve"]].copy(),
+            ),
+            shared[dynamic].copy(),
+            channels,
+            weights.get("joint", np.zeros(1)),
+            weights.get("leak", np.zeros(1)),
+            pack.account.points.inputs[-1].copy(),
+            ((soc[-1] - soc.max()) * soh, (soc[-1] - soc.min()) * soh),
+            soc.item(-1),
+            float(np.sqrt(np.mean(common_v**2))),
+            float(np.sqrt(np.mean(own_v**2))),
         )
 
-    def median_cell(self, points: Points, sensors: Sensors, balancer_c: float) -> tuple[Reference, float]:
-        """At these later points, and the error of the count across them."""
-        charge, variance = self.count.ahead(points.drives - self.drive)
-        soc = self.soc + charge / self.curve.soh
-        white_v2 = sensors.white_v2(points.readings) + self.std_v**2
-        voltage_v = self.curve.voltage_v(soc, points.drives)
-        return Reference(points, voltage_v, white_v2, self.curve, soc, balancer_c), float(
-            np.ptp(variance)
-        ) ** 0.5
+    @property
+    def curves(self) -> Curves:
+        (anode, cathode), weights = self.type.electrodes, self.curve_weights
+        return anode(weights[0]), cathode(weights[1])
 
-    def surprise(self, points: Points, median_v: Floats) -> Floats:
-        """How far each of these later points is from what was foretold, where more than 1 is a surprise."""
-        curve, drives = self.curve, points.drives
-        moved = drives - self.drive
-        soc = self.soc + self.count.ahead(moved)[0] / curve.soh
-        surface, least_v = curve.surface_soc(soc, drives), max(SURPRISE_V, SURPRISE_STDS * self.std_v)
-        ocv_v, loaded_v = curve.ocv_at(surface), curve.overpotential_v(soc, drives)
-        missed_v = median_v - ocv_v - loaded_v
-        shared = np.abs(missed_v) / (least_v + SURPRISE_SOC * curve.chord_v(surface, missed_v, SURPRISE_SOC))
-
-        apart_v = points.voltages_v - median_v[:, None]
-        own = self._own_surprise(moved, surface[:, None], loaded_v[:, None], apart_v)
-        still = np.abs(moved[:, [Col.TRAVEL, Col.C_RATE]]).max(axis=1) < STILL  # then no cell should move
-        still_v = SURPRISE_V + np.abs(self.apart_v) * curve.model.flat  # but off its top knee, LFP sinks
-        own = np.where(still[:, None], np.abs(apart_v - self.apart_v) / still_v, own)
-        return np.asarray(np.maximum(shared, fill(own).max(axis=1)))
-
-    def _own_surprise(self, moved: Floats, surface: Floats, loaded_v: Floats, apart_v: Floats) -> Floats:
-        curve, own = self.curve, self.own.T
-        lead = own[Own.LEAD] - own[Own.LEAK] * moved[:, Col.TIME_S, None] / SECONDS_PER_DAY
-        ahead = (lead - np.interp(surface, SOC_GRID, share_of(curve)) * own[Own.SOH]) / curve.soh
-        sides = np.array([-SURPRISE_SOC, SURPRISE_SOC])[:, None, None]
-        reach = sides * (1 + OWN_SHARE * np.abs(ahead) / SURPRISE_SOC)
-        # The pack's own place is in doubt too, which on a knee changes every difference.
-        bounds_v = curve.ocv_at(surface + sides[:, None] + ahead + reach) - curve.ocv_at(
-            surface + sides[:, None]
+    def check(self, points: Points, count: Count) -> tuple[float, float]:
+        """The least surprise at these later points, from 1 up, and how closely the last tells the SOC."""
+        forcing, moved = Forcing(self.type, points.inputs), points.inputs - self.input_row
+        channels = fixed_channels(self.type, forcing, count.ahead(moved)[0], np.full(len(points), self.soc))
+        channels += stack(dynamic_terms(self.type, forcing, 1.0), len(points))[0].channels(self.dynamics)
+        channels = channels + self.channels[..., None]
+        channels[:, Channel.VOLTS] += np.outer(self.joints_v, points.inputs[:, Col.C_RATE])
+        channels[:, Channel.DEPTH] += np.outer(self.leaks_per_day, moved[:, Col.TIME_S] / SECONDS_PER_DAY)
+        at = voltage(self.type, self.curves, channels, forcing.c_rate, forcing.load)
+        beside_v = at.overpotential_v + channels[:, Channel.VOLTS] + self.type.chemistry.hysteresis_v / 2
+        read_v, doubt_v = points.voltages_v.T, SURPRISE_SHARE * np.abs(at.overpotential_v)
+        (warped_v, expected_v), (_, slope) = self.type.warp(
+            np.array([fill(read_v), at.volts]) - beside_v, doubt_v
         )
-        rest_v = (own[Own.RESISTANCE] + own[Own.JOINT]) * loaded_v + own[Own.OFFSET]
-        low_v, high_v = bounds_v.min(axis=(0, 1)), bounds_v.max(axis=(0, 1))
-        allowed_v = (high_v - low_v) / 2 + SURPRISE_V + OWN_SHARE * np.abs(rest_v)
-        return np.asarray(np.abs(apart_v - rest_v - (high_v + low_v) / 2) / allowed_v)
-
-    def has_more_to_show(self, points: Points) -> bool:
-        """Whether these later points, though no surprise, would sharpen the figures."""
-        moved = points.drives - self.drive
-        soc = self.soc + self.count.ahead(moved)[0] / self.curve.soh
-        beyond = np.maximum(self.seen_soc[0] - soc, soc - self.seen_soc[1])
-        latest_c = np.abs(points.drives[-1, Col.C_RATE : -1])
-        if beyond.max() > NEW_GROUND and (latest_c[0] < REST_C or beyond[-1] < beyond.max()):
-            return True  # it has been somewhere new, and goes no further
-        # On a sloping curve, a rest is the best reading of SOC that there is.
-        rested = latest_c.max() < REST_C and np.abs(moved[-1, [Col.TRAVEL, Col.C_RATE]]).max() > STILL
-        return bool(rested and not self.curve.model.flat)
+        missed_v = np.where(np.isnan(read_v), np.nan, warped_v - expected_v)
+        common_v, along_v = median_of_known(missed_v.T), np.abs(at.partials[:, Channel.DEPTH]) * slope
+        allowed_v = SURPRISE_V + SURPRISE_SOC * along_v
+        common = np.abs(common_v) / (
+            (allowed_v + slope * doubt_v).mean(axis=0) + SURPRISE_STDS * self.common_std_v
+        )
+        own = np.abs(missed_v - common_v) / (allowed_v + SURPRISE_STDS * self.own_std_v)
+        told_soc = np.hypot(self.common_std_v, SURPRISE_V) / max(along_v[:, -1].max(), 1e-6)
+        return float(fill(np.fmax(common, np.fmax.reduce(own, axis=0))).min()), float(told_soc)

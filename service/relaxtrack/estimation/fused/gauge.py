@@ -8,14 +8,15 @@ from typing import Any
 import numpy as np
 
 from relaxtrack.estimation.arrays import median_of_known
+from relaxtrack.estimation.findings.symptoms import REFUSALS
 from relaxtrack.estimation.fused import stored
-from relaxtrack.estimation.fused.blocks import Block, BlockBuilder
-from relaxtrack.estimation.fused.candidates import Candidate
-from relaxtrack.estimation.fused.count import Count, CountPrior
-from relaxtrack.estimation.fused.drives import TOTALS, Col
-from relaxtrack.estimation.fused.error_model import Sensors
-from relaxtrack.estimation.fused.knowledge import Knowledge
-from relaxtrack.estimation.fused.news import Due, News
+from relaxtrack.estimation.fused.cell_types import Candidate
+from relaxtrack.estimation.fused.count import Count
+from relaxtrack.estimation.fused.discrepancy import Sensors
+from relaxtrack.estimation.fused.estimator_state import EstimatorState
+from relaxtrack.estimation.fused.observations.blocks import Block, BlockBuilder
+from relaxtrack.estimation.fused.observations.inputs import TOTALS, Col
+from relaxtrack.estimation.fused.refit_policy import Due, RefitPolicy
 from relaxtrack.estimation.fused.rests import RestReader
 from relaxtrack.estimation.fused.timing import PauseTiming
 from relaxtrack.estimation.types import (
@@ -36,8 +37,7 @@ PUBLISH_CHARGE = 0.1  # fits in between only refine the state
 PUBLISH_NARROWER = 0.7  # outside a charge, a fit is published if it narrows the bars to this share
 PUBLISH_S = 86400.0  # or if nothing was for this long
 DEEP_SPAN = 0.75  # of SOC
-PLAN_CHARGE = 0.03
-REFUSALS = ("misfit", "current_too_high")  # no pause can help these
+LEAST_CHARGE = 0.015  # the end of a smaller one is no event
 
 
 class FusedGauge:
@@ -45,7 +45,7 @@ class FusedGauge:
         self, candidates: Sequence[Candidate], capacity_ah: float, cells: int, settings: GaugeSettings
     ) -> None:
         self._capacity_ah, self._cells, self._settings = capacity_ah, cells, settings
-        self._known = Knowledge(candidates, capacity_ah, cells)
+        self._state = EstimatorState(candidates, capacity_ah, cells, settings)
         self._blocks = BlockBuilder(capacity_ah)
         self._rests = RestReader(cells, settings.rest_s)
         self._sensors = (Sensors().noise_v, Sensors().step_v)
@@ -58,7 +58,9 @@ class FusedGauge:
         self._untimed: Block | None = None  # until then, the latest to close a point of this charge
         self._began_at = self._rested_at = self._published_at = 0.0  # counted charge
         self._published_s, self._published_std = -math.inf, math.inf
-        self._news = News()
+        self._published_deep = False
+        self._policy = RefitPolicy()
+        self._latest: Block | None = None  # with readings
 
     @property
     def work_due(self) -> bool:
@@ -96,13 +98,13 @@ class FusedGauge:
 
     def end_charge(self) -> None:
         self._charging = False
-        if self._blocks.meter.charge - self._began_at > PLAN_CHARGE / 2:
+        if self._blocks.meter.charge - self._began_at > LEAST_CHARGE:
             self._flush()
             self._due.append("charge_end")
 
     def catch_up(self) -> None:
         self._flush()
-        if self._moved()[Col.TIME_S] > 0 or self._known.expected is None:
+        if self._moved()[Col.TIME_S] > 0 or self._state.forecast is None:
             self._due.append(Due.FIT)
             self._ending = True
 
@@ -111,119 +113,128 @@ class FusedGauge:
         if self._untimed is not None:
             self._follow_charge(self._untimed)
         charged = self._blocks.meter.charge - self._rested_at
-        reason = self._timing.why_not(rests_taken, charged, self._known.stepped, wanted_anyway)
-        if reason == OK and self._known.standing.belief.status[0] in REFUSALS:
+        # What a pause shows is the resistance. A pack whose current steps by itself has shown that already.
+        flat = self._state.type.model.flat
+        reason = self._timing.why_not(rests_taken, charged, not self._state.stepped, flat, wanted_anyway)
+        if reason == OK and self._state.estimates.belief.status[0] in REFUSALS:
             reason = "misfit"
-        return PauseAdvice(
-            reason == OK, reason, reason == "before_window" and self._timing.is_distant(rests_taken)
-        )
+        return PauseAdvice(reason == OK, reason)
 
     def work(self) -> Estimate | None:
         if not self._due:
             return None
-        due, known = self._due.pop(0), self._known
-        if due is Due.LOOK and not self._news.look(known):
+        due, state = self._due.pop(0), self._state
+        if due is Due.LOOK and not self._policy.look(state, float(median_of_known(self.belief().soc_std))):
             return None
         trigger = None if isinstance(due, Due) else due
         if trigger == "rest":
             self._rests.read(self._rest_start_s, self._sensors[0], circuit=not self._settings.final_only)
-            known.rest_c = self._rests.c_rate
+            state.pause_c = self._rests.c_rate
         if trigger is not None and self._settings.final_only:
             return None
         if trigger is None or self._is_worth_a_fit(trigger):
-            known.learn(self._blocks.meter, Sensors(*self._sensors))
+            state.learn(self._blocks.meter, Sensors(*self._sensors))
         trigger = trigger or self._worth_publishing()
         if trigger is None or (
-            trigger != "rest" and set(known.standing.belief.status) == {"too_little_charge"}
+            trigger != "rest" and set(state.estimates.belief.status) == {"too_little_charge"}
         ):
             return None
         return self._estimate(trigger)
 
     def belief(self) -> Belief:
-        known = self._known
-        standing, belief = known.standing, known.standing.belief
-        bled_h = known.memory.bled_h if known.memory.bled else None
-        soc, soc_std = standing.soc_after(self._moved(), self._count(), bled_h, known.balancer_c)
+        state = self._state
+        belief = state.estimates.belief
+        bled_h = state.memory.bled_h if state.memory.bled else None
+        soc, soc_std = state.estimates.soc_after(self._moved(), self._count(), bled_h, state.balancer_c)
         if self._published_s == -math.inf and not self._charging and "too_little_charge" in belief.status:
             belief = replace(
                 belief, status=tuple("no_estimate" if s == "too_little_charge" else s for s in belief.status)
             )
-        return belief.with_soc(soc, soc_std)
+        counted = state.capacity_count
+        return belief.as_of_now(
+            soc, soc_std, counted.capacity * self._capacity_ah, self._blocks.meter.time_s - counted.ended_s
+        )
 
     def evidence(self) -> Evidence | None:
-        if (trail := self._known.trail) is None or not len(points := self._known.memory.points()):
+        if (track := self._state.track) is None or not len(points := self._state.memory.points()):
             return None
-        return trail.evidence(points, self._blocks.meter.time_s, self._capacity_ah)
+        return track.evidence(points, self._blocks.meter.time_s, self._capacity_ah)
 
     @property
-    def knowledge(self) -> Knowledge:
-        return self._known
+    def state(self) -> EstimatorState:
+        return self._state
 
     def reset_cells(self, cells: Bools) -> None:
         self._flush()
-        self._known.forget(cells)
+        self._state.forget(cells)
 
     def snapshot(self) -> dict[str, Any]:
-        return stored.store(self._known, self._blocks.meter)
+        return stored.store(self._state, self._blocks.meter)
 
     def restore(self, snapshot: Mapping[str, Any]) -> None:
-        known = Knowledge(self._known.candidates, self._capacity_ah, self._cells)
+        state = EstimatorState(self._state.candidates, self._capacity_ah, self._cells, self._settings)
         try:
-            meter = stored.restore(known, snapshot)
+            meter = stored.restore(state, snapshot)
         except (KeyError, TypeError, AttributeError) as error:
             raise ValueError(f"the stored state is not that of the fused method: {error!r}") from error
-        self._known, self._blocks = known, BlockBuilder(self._capacity_ah, meter=meter)
+        self._state, self._blocks = state, BlockBuilder(self._capacity_ah, meter=meter)
         self._published_std = self._typical_std()
 
     def _moved(self) -> Floats:
         """The change in the count's totals since the latest fit."""
         totals = self._blocks.meter.totals
-        return np.zeros(TOTALS) if math.isnan(totals[0]) else np.subtract(totals, self._known.standing.totals)
+        return (
+            np.zeros(TOTALS) if math.isnan(totals[0]) else np.subtract(totals, self._state.estimates.totals)
+        )
 
     def _count(self) -> Count:
-        if (start := self._known.start) is not None:
-            return start.count
-        return Count.unlearned(CountPrior.of(self._blocks.meter, self._capacity_ah, self._known.rest_c))
+        return self._state.count or Count.prior(self._blocks.meter, self._capacity_ah, self._state.pause_c)
 
     def _flush(self) -> None:
         block = self._blocks.flush()
         self._rests.add(block)
         if block is not None:
             self._take(block)
+        self._count_capacity()
+
+    def _count_capacity(self) -> None:
+        chemistry_known = self._state.forecast is not None or not self._state.candidates[1].named
+        if self._latest is not None and chemistry_known:
+            self._state.capacity_count.observe(self._latest, self._state.type.model.flat)
 
     def _take(self, block: Block) -> Due | None:
-        known = self._known
-        closed = known.memory.add(block)
+        state = self._state
+        closed = state.memory.add(block)
+        if closed:  # a point ends where the current or the voltage turns, so its last block is enough
+            self._count_capacity()
+            if block.temperatures_c is not None:
+                state.note_temperatures(block.temperatures_c)
+        if block.readings:
+            self._latest = block
         if not block.readings or self._settings.final_only:
             return None
-        if known.expected is None:
+        if state.forecast is None:
             return Due.FIT
         if not closed:
             return None
         if self._charging:
             self._follow_charge(block)
-        return self._news.at_point(known, block.drive, self._count())
+        return self._policy.at_point(state, block.input_row)
 
     def _is_worth_a_fit(self, trigger: Trigger) -> bool:
-        known = self._known
-        # On LFP's plateau a rest shows only the resistance, and every cloud brings one.
-        telling = trigger == "rest" and not (known.stepped and known.best.model.flat)
-        return telling or self._news.at_event(known, self._moved(), self._count())
+        state = self._state
+        # Every cloud brings a rest, so one is news only while the resistance is unknown.
+        return (trigger == "rest" and not state.stepped) or self._policy.at_event(state, self._moved())
 
     def _follow_charge(self, block: Block) -> None:
         self._untimed = None if self._advising else block
         if not self._advising:
             return
-        timing, charged = self._timing, self._blocks.meter.charge - self._began_at
-        timing.middle_soc = float(median_of_known(self.belief().soc))
-        timing.middle_v = float(median_of_known(block.voltages_v))
-        if timing.plan is None and charged >= PLAN_CHARGE:
-            timing.make_plan(
-                self._known.best.model, charged, block.drive[Col.C_RATE + 3]
-            )  # over about a minute
+        self._timing.middle_soc = float(median_of_known(self.belief().soc))
+        self._timing.middle_v = float(median_of_known(block.voltages_v))
 
     def _typical_std(self) -> float:
-        std = float(median_of_known(self._known.standing.belief.soh_std))
+        std = float(median_of_known(self._state.estimates.belief.soh_std))
         return math.inf if math.isnan(std) else std
 
     def _worth_publishing(self) -> Trigger | None:
@@ -233,11 +244,14 @@ class FusedGauge:
             # Where the data happens to end is no event, unless it is the only figure that there will be.
             ripe = meter.charge - self._published_at >= PUBLISH_CHARGE
             return "progress" if (std < math.inf == self._published_std if ending else ripe) else None
-        if std < PUBLISH_NARROWER * self._published_std or (
-            std < math.inf and meter.time_s > self._published_s + PUBLISH_S
-        ):
-            trail = self._known.trail
-            return "deep_cycle" if trail is not None and np.ptp(trail.soc) > DEEP_SPAN else "progress"
+        track = self._state.track
+        deep = track is not None and np.ptp(track.soc) > DEEP_SPAN
+        narrower = (
+            std < (1.0 if deep and not self._published_deep else PUBLISH_NARROWER) * self._published_std
+        )
+        if narrower or (std < math.inf and meter.time_s > self._published_s + PUBLISH_S):
+            self._published_deep = bool(deep)
+            return "deep_cycle" if deep else "progress"
         return None
 
     def _estimate(self, trigger: Trigger) -> Estimate:

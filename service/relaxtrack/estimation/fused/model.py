@@ -1,271 +1,163 @@
-"""A cell type's voltage, and how far a cell of that type may stray from it.
+"""The voltage of every cell of a string at every remembered point, and its derivatives.
 
-    V = OCV(SOC + lag, SOH) + R(SOC, SOH) * load - hysteresis
+    V = P(s_p, Q) + N(s_n, Q) + exp(rho) * (R(s, Q) * load - Butler-Volmer saving) + volts
+    s = 1 - depth / Q,   s_p = 1 - (depth - lag_p) / (Q exp(c)),   s_n = (Q - depth + lag_n) / (Q exp(a))
 
-`load` and `lag` are weighted sums of the responses in dynamics.py.
+P and N are what the cathode and the anode add to the voltage: the cell type's tables, plus latent curves that
+all cells share. The cathode is counted from full and the anode from empty, so Q is the cell's capacity, and c
+and a say how much more of each electrode it has than is usual at that health.
+
+Those eight quantities are the channels. Each is linear in the unknowns: a fixed part, plus terms that the
+string shares, plus each cell's own. terms.py lists them.
 """
 
-import hashlib
-from collections.abc import Mapping
-from dataclasses import dataclass, fields
-from functools import cached_property
-from typing import Any, TypeAlias
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from relaxtrack.estimation.arrays import clip, fill
-from relaxtrack.estimation.fused.drives import RESPONSE_COLS, Col
-from relaxtrack.estimation.fused.dynamics import RESPONSES, diffusion_weights, resistance_factor
-from relaxtrack.estimation.types import Floats, from_json
+from relaxtrack.estimation.cell_model import SOC_GRID, SOC_STEP, SOH_GRID, THERMAL_V
+from relaxtrack.estimation.fused import priors
+from relaxtrack.estimation.fused.cell_types import CellType, electrode_size
+from relaxtrack.estimation.fused.tables import Curve, locate
+from relaxtrack.estimation.types import Floats, Ints
 
-SOC_GRID = np.linspace(-0.1, 1.15, 251)  # past both ends, as the surface of a particle goes there
-SOH_GRID = np.linspace(0.3, 1.3, 41)
-SOC_STEP = float(SOC_GRID[1] - SOC_GRID[0])
-SOH_STEP = float(SOH_GRID[1] - SOH_GRID[0])
-CORNERS = np.array([0, 1, len(SOC_GRID), len(SOC_GRID) + 1])  # of a square of the grid, in a flat table
-SEARCHED_POINTS = 700  # below this, np.interp is the quicker
-HYSTERESIS_V = 0.008  # how far the OCV after a discharge lies below that after a charge
-LAG_SMOOTHING_SOC = 0.04
-SLOPE_REACH = 0.04  # of SOC, either side
-USUAL_SOH = 0.9
-FLAT_V = 0.12  # a curve that rises less than this from 30 to 80 % is LFP's
-FLAT_HYSTERESIS_V = 0.025  # LFP's branches lie 20 to 40 mV apart
-THERMAL_V = 0.0514  # 2RT/F
-
-Forcing: TypeAlias = tuple[Floats, Floats, Floats]
+LEAST_SOH, LARGEST_LOG = 0.05, 5.0  # a trial step past these must still give numbers
 
 
-@dataclass(frozen=True, eq=False)
-class CellModel:
-    ocv_v: Floats  # (SOH, SOC), after charging
-    resistance_v: Floats  # (SOH, SOC), per C
-    lagging_ocv_v: Floats  # (SOH, SOC): the part of the OCV that diffusion lag shifts
-    ocv_v_per_k: Floats  # (SOC,)
-    load_weights: Floats  # sum to 1
-    measured_at_c: float  # the current at which the resistance holds
-    lag_s: float
-    temperature_c: float
+Curves: TypeAlias = tuple[
+    tuple[Floats, Floats], tuple[Floats, Floats]
+]  # of the anode and the cathode: see LatentCurve
 
-    # What calibration saw of the differences between cells: each pair of rows is one standard deviation.
-    ocv_modes_v: Floats  # (modes, SOC)
-    resistance_modes_v: Floats  # (modes, SOC)
-    mode_scale: Floats  # (SOH, modes)
 
-    # What calibration could not see.
-    unseen_ageing: float  # how much ageing, in SOH, the curves of usual cells are guessed across
-    unseen_cells: float  # 1 when calibrated on one cell, falling towards 0 with many
-    unseen_type: float  # 1 for a generic curve of the chemistry, 0 for the cell's own type
-    seen_c_rate: Floats  # (SOC,): the current at which the curve was read; 0 where rests gave the OCV
-    seen_hysteresis: float  # 1 if only discharges were seen
-    resistance_doubt: float  # relative
-    lag_doubt: float  # relative
-    soc_spread: float = 1.0  # held-out errors over the error bars that the above give
-    soh_spread: float = 1.0
-    soh_range: tuple[float, float] = (1.0, 1.0)  # calibrated
+class Channel(IntEnum):
+    DEPTH = 0  # the charge that it lacks of full
+    SOH = 1
+    ANODE = 2
+    CATHODE = 3
+    ANODE_LAG = 4
+    CATHODE_LAG = 5
+    RESISTANCE = 6
+    VOLTS = 7
 
-    @cached_property
-    def lag_weights(self) -> Floats:
-        return diffusion_weights(self.lag_s)
 
-    @cached_property
-    def features_v(self) -> Floats:
-        return self.ocv_v - smooth_along_soc(self.ocv_v, LAG_SMOOTHING_SOC)
+class Voltage(NamedTuple):
+    volts: Floats  # (cells, points), like the next three
+    overpotential_v: Floats
+    anode_at: Floats  # where each latent curve is read
+    cathode_at: Floats
+    partials: Floats  # (cells, Channel, points)
+    curves: Curves
 
-    @cached_property
-    def transfer_v(self) -> Floats:
-        return transfer_part(self.resistance_v, self.load_weights)
 
-    @cached_property
-    def usual_resistance_v(self) -> float:
-        return float(np.median(self.resistance_v))
+@dataclass(frozen=True, slots=True)
+class Terms:
+    """Unknowns that each add a known pattern over the points to one channel."""
 
-    @cached_property
-    def flat(self) -> bool:
-        low_v, high_v = np.interp([0.3, 0.8], SOC_GRID, curve_at(self.ocv_v, USUAL_SOH))
-        return bool(high_v - low_v < FLAT_V)
+    basis: Floats  # (terms, points) if shared, and (cells, terms, points) if each cell's own
+    channel: Ints
+    rows: dict[str, slice]
 
-    @property
-    def guesswork(self) -> float:
-        """From 0 to 1: how much of the way that its curve changes with age is a guess."""
-        return min(max(self.unseen_type, self.unseen_cells, 0.15 + 5 * self.unseen_ageing), 1.0)
-
-    @property
-    def newest_soh(self) -> float:
-        """A cell that seems larger than this has a new cell's curve, and a wrong capacity_ah."""
-        return max(self.soh_range[1], 1.0) + 0.05
-
-    @property
-    def hysteresis_v(self) -> float:
-        return FLAT_HYSTERESIS_V if self.flat and self.unseen_type else HYSTERESIS_V
-
-    @cached_property
-    def digest(self) -> str:
-        """Of the OCV, to the precision at which it is stored."""
-        return hashlib.sha256(np.rint(self.ocv_v * 1e6).astype("<i8").tobytes()).hexdigest()
-
-    def forcing(self, drives: Floats) -> Forcing:
-        """The current, the load and the lag (in new-cell capacities), each scaled for temperature."""
-        responses = warmed_responses(drives, self.temperature_c)
-        return responses[..., 0], responses @ self.load_weights, responses @ self.lag_weights
-
-    def voltage_v(self, soc: Floats, soh: Floats, drives: Floats, forcing: Forcing | None = None) -> Floats:
-        """Drives broadcast along the last axis of soc. A caller that has their forcing may pass it."""
-        rate, load, lag = forcing or self.forcing(drives)
-        age = np.minimum(soh, self.newest_soh)
-        here, ahead = Lookup(soc, age), Lookup(soc + lag / soh, age)
-        warmth_k = fill(drives[..., Col.TEMPERATURE_C] - self.temperature_c)
-        voltage_v: Floats = (
-            here(self._standing_ocv_v)
-            + ahead(self.lagging_ocv_v)
-            + here(self.resistance_v) * load
-            - kinetic_saving_v(here(self.transfer_v), rate, self.measured_at_c)
-            + here.along_soc(self.ocv_v_per_k) * warmth_k
-            - self.hysteresis_v * drives[..., Col.HYSTERESIS]
+    def indices(self, *names: str) -> Ints:
+        return np.array(
+            [row for name in names for row in range(self.rows[name].start, self.rows[name].stop)], np.intp
         )
-        return voltage_v
 
-    def slope_v(self, soc: Floats | float, soh: float) -> Floats:
-        return broad_slope_v(curve_at(self.ocv_v, soh), soc)
-
-    @cached_property
-    def _standing_ocv_v(self) -> Floats:
-        return self.ocv_v - self.lagging_ocv_v
-
-    def to_dict(self) -> dict[str, Any]:
-        return {f.name: np.round(getattr(self, f.name), 6).tolist() for f in fields(self)}
-
-    @classmethod
-    def from_dict(cls, stored: Mapping[str, Any]) -> "CellModel":
-        table, socs = (len(SOH_GRID), len(SOC_GRID)), SOC_GRID.shape
-        modes = (len(stored["ocv_modes_v"]), len(SOC_GRID))
-        shapes = {
-            "ocv_v": table,
-            "resistance_v": table,
-            "lagging_ocv_v": table,
-            "ocv_v_per_k": socs,
-            "load_weights": (RESPONSES,),
-            "ocv_modes_v": modes,
-            "resistance_modes_v": modes,
-            "mode_scale": (len(SOH_GRID), modes[0]),
-            "seen_c_rate": socs,
-            "soh_range": (2,),
-        }
-        values: dict[str, Any] = {}
-        for field in fields(cls):
-            value = from_json(stored[field.name], shapes.get(field.name, ()))
-            if not np.isfinite(value).all():
-                raise ValueError(f"{field.name} holds a value that is not a number")
-            values[field.name] = value if value.ndim else float(value)
-        if (
-            min(values["lag_s"], values["soc_spread"], values["soh_spread"]) <= 0
-            or (np.diff(values["ocv_v"]) <= 0).any()
-        ):
-            raise ValueError("lag_s and the spreads must be positive, and ocv_v must rise with SOC")
-        return cls(**{**values, "soh_range": tuple(values["soh_range"].tolist())})
+    def channels(self, weights: Floats) -> Floats:
+        """(..., Channel, points)"""
+        chosen = self.channel == np.arange(len(Channel))[:, None]
+        return np.asarray((chosen * weights[..., None, : len(self.channel)]) @ self.basis)
 
 
-class Lookup:
-    """Bilinear interpolation at fixed points, for any number of tables. Linear beyond the SOC grid."""
+@dataclass(frozen=True, slots=True)
+class StringModel:
+    """The shared unknowns are the terms' weights, then those of the anode's modes and of the cathode's."""
 
-    def __init__(self, soc: Floats, soh: Floats) -> None:
-        column = (soc - SOC_GRID[0]) / SOC_STEP
-        row = clip((soh - SOH_GRID[0]) / SOH_STEP, 0.0, len(SOH_GRID) - 1.001)
-        self._column = clip(column, 0.0, len(SOC_GRID) - 2.0).astype(np.intp)
-        self._row = row.astype(np.intp)
-        self._right, self._up = right, up = column - self._column, row - self._row
-        self._corners = np.add.outer(CORNERS, self._row * len(SOC_GRID) + self._column)
-        self._weights = weights = np.empty(self._corners.shape)
-        both = np.multiply(right, up, out=weights[3, ...])
-        np.subtract(up, both, out=weights[2, ...])
-        np.subtract(1 - up, np.subtract(right, both, out=weights[1, ...]), out=weights[0, ...])
+    type: CellType
+    c_rate: Floats  # scaled for temperature, like the load
+    load: Floats
+    fixed: Floats  # (Channel, points)
+    shared: Terms
+    own: Terms
 
-    def __call__(self, table: Floats) -> Floats:
-        parts = table.take(self._corners)
-        parts *= self._weights
-        value: Floats = np.add.reduce(parts)
-        return value
+    def curves(self, shared: Floats) -> Curves:
+        rows = self.shared.rows
+        anode, cathode = self.type.electrodes
+        return anode(shared[rows["anode_curve"]]), cathode(shared[rows["cathode_curve"]])
 
-    def along_soc(self, curves: Floats) -> Floats:
-        """The nearest row of curves, whose first axis is SOC and which are smooth enough for that."""
-        return np.asarray(curves.take(self._column + (self._right > 0.5), axis=0))
+    def channels(self, shared: Floats, own: Floats) -> Floats:
+        return np.asarray(self.fixed + self.shared.channels(shared) + self.own.channels(own))
 
-    def along_soh(self, curves: Floats) -> Floats:
-        """The same for curves whose first axis is SOH."""
-        return np.asarray(curves.take(self._row + (self._up > 0.5), axis=0))
+    def voltage(self, shared: Floats, own: Floats) -> Voltage:
+        return voltage(self.type, self.curves(shared), self.channels(shared, own), self.c_rate, self.load)
+
+    def own_jacobian(self, at: Voltage, scale: Floats, cells: slice = slice(None)) -> Floats:
+        """(cells, own terms, points), with each reading's row multiplied by its scale."""
+        partials = at.partials[cells] * scale[cells, None]
+        return np.asarray(partials.take(self.own.channel, axis=1) * self.own.basis[cells])
 
 
-def curve_at(table: Floats, soh: float) -> Floats:
-    """A table's whole row at one SOH, as a Lookup over SOC_GRID would give it."""
-    row, up = divmod(min(max((soh - SOH_GRID[0]) / SOH_STEP, 0.0), len(SOH_GRID) - 1.001), 1.0)
-    curve: Floats = (1 - up) * table[int(row)] + up * table[int(row) + 1]
-    return curve
+def curve_jacobian(at: Voltage, scale: Floats, cells: slice = slice(None)) -> Floats:
+    """(cells, points, modes): the same for the weights of the latent curves."""
+    parts = []
+    for (_, modes_v), place in zip(at.curves, (at.anode_at, at.cathode_at), strict=True):
+        interval, along = locate(place[cells], SOC_GRID[0], SOC_STEP, len(SOC_GRID))
+        right = (along * scale[cells])[..., None]
+        part = modes_v.take(interval, axis=0)
+        part *= scale[cells, :, None] - right
+        parts.append(part + modes_v.take(interval + 1, axis=0) * right)
+    return np.concatenate(parts, axis=2)
 
 
-def broad_slope_v(ocv_v: Floats, soc: Floats | float) -> Floats:
-    """dOCV/dSOC of a curve over SOC_GRID, across the few points of SOC by which cells differ."""
-    low_v, high_v = np.interp([soc - SLOPE_REACH, soc + SLOPE_REACH], SOC_GRID, ocv_v)
-    return np.asarray((high_v - low_v) / (2 * SLOPE_REACH))
+def voltage(cell_type: CellType, curves: Curves, channels: Floats, c_rate: Floats, load: Floats) -> Voltage:
+    """The module's equation. `channels` is (cells, Channel, points)."""
+    depth, soh, log_anode, log_cathode, anode_lag, cathode_lag, log_resistance, volts = channels.swapaxes(
+        0, 1
+    )
+    soh = np.maximum(soh, LEAST_SOH)
+    per_anode, per_cathode, resistance = np.exp(
+        np.clip([-log_anode, -log_cathode, log_resistance], -LARGEST_LOG, LARGEST_LOG)
+    )
+    per_anode, per_cathode = per_anode / soh, per_cathode / soh
+    anode_soc, cathode_depth = (soh - depth + anode_lag) * per_anode, (depth - cathode_lag) * per_cathode
 
+    # The latent curves belong to the electrodes, of which a worn cell uses less.
+    size, soc = electrode_size(soh), 1 - depth / soh
+    used, used_by_soh = soh / size, (soh < 1) * (1 - priors.ELECTRODE_LOSS) / size**2
+    anode_at, cathode_at = anode_soc * used, 1 - cathode_depth * used
+    anode_v, anode_slope = Curve(SOC_GRID, curves[0][0])(anode_at)
+    cathode_v, cathode_slope = Curve(SOC_GRID, curves[1][0])(cathode_at)
+    ageing = (anode_slope * anode_soc - cathode_slope * cathode_depth) * used_by_soh
+    ocv_v, anode_slope, cathode_slope = anode_v + cathode_v, anode_slope * used, cathode_slope * used
+    if tables := cell_type.measured_electrodes:
+        anode, cathode = tables[0](anode_soc, soh), tables[1](1 - cathode_depth, soh)
+        ocv_v, ageing = ocv_v + anode[0] + cathode[0], ageing + anode[2] + cathode[2]
+        anode_slope, cathode_slope = anode_slope + anode[1], cathode_slope + cathode[1]
 
-def on_curves(soc: Floats, *curves: Floats) -> list[Floats]:
-    """As np.interp over SOC_GRID for each. Its search is slow, and an even grid needs none."""
-    if soc.size < SEARCHED_POINTS:
-        return [np.interp(soc, SOC_GRID, curve) for curve in curves]
-    right = (soc - SOC_GRID[0]) / SOC_STEP
-    right.clip(0.0, len(SOC_GRID) - 1.0, out=right)
-    column = right.astype(np.intp)
-    right -= column
-    return [
-        curve.take(column, mode="clip") + right * (curve[1:] - curve[:-1]).take(column, mode="clip")
-        for curve in curves
-    ]
+    # Butler-Volmer: eta = (2RT/F) asinh(I / 2I0), in place of a straight line through the measured current.
+    inside, model = soc.clip(SOC_GRID[0], SOC_GRID[-1]), cell_type.model
+    settled_v, settled_by_soc, settled_by_soh = cell_type.resistance(inside, soh)
+    transfer_share = model.load_weights[0] * (
+        1 - np.interp(soh, SOH_GRID, cell_type.ohmic_v) / settled_v
+    ).clip(0.0)
+    transfer = transfer_share * settled_v / THERMAL_V
+    linear, measured = transfer * c_rate, transfer * model.measured_at_c
+    saving_v = THERMAL_V * (np.arcsinh(measured) * (c_rate / model.measured_at_c) - np.arcsinh(linear))
+    saving_by_transfer = c_rate * (1 / np.sqrt(1 + measured * measured) - 1 / np.sqrt(1 + linear * linear))
+    overpotential_v = resistance * (settled_v * load - saving_v)
+    loaded_by_soc = (
+        resistance * (load - saving_by_transfer * model.load_weights[0]) * settled_by_soc * (inside == soc)
+    )
+    loaded_by_soh = resistance * (load - saving_by_transfer * transfer_share) * settled_by_soh
 
-
-def warmed_responses(drives: Floats, reference_c: float) -> Floats:
-    factor = resistance_factor(drives[..., Col.TEMPERATURE_C], reference_c)
-    return np.asarray(drives[..., RESPONSE_COLS] * factor[..., None])
-
-
-def transfer_part(resistance_v: Floats, load_weights: Floats) -> Floats:
-    """The charge-transfer resistance, taken as half of the instant one and all of its change with SOC."""
-    ohmic_v = np.median(resistance_v, axis=-1, keepdims=True) / 2
-    return np.asarray(load_weights[0] * np.maximum(resistance_v - ohmic_v, 0.0))
-
-
-def kinetic_saving_v(transfer_v: Floats, c_rate: Floats, measured_at_c: float) -> Floats:
-    """How far the Butler-Volmer overpotential falls short of a straight line through the measured point."""
-    measured = np.maximum(transfer_v * measured_at_c / THERMAL_V, 1e-6)
-    linear = transfer_v * c_rate / THERMAL_V
-    return THERMAL_V * (linear * np.arcsinh(measured) / measured - np.arcsinh(linear))
-
-
-def smooth_along_soc(curves: Floats, width_soc: float) -> Floats:
-    """Gaussian smoothing along the last axis that leaves straight lines as they are."""
-    reach = round(3 * width_soc / SOC_STEP)
-    kernel = np.exp(-0.5 * (np.arange(-reach, reach + 1) * SOC_STEP / width_soc) ** 2)
-    padding = [(0, 0)] * (curves.ndim - 1) + [(reach, reach)]
-    padded = np.pad(curves, padding, mode="reflect", reflect_type="odd")
-    smooth: Floats = np.lib.stride_tricks.sliding_window_view(padded, len(kernel), axis=-1) @ kernel
-    return np.asarray(smooth / kernel.sum())
-
-
-def lagging_part(ocv_v: Floats) -> Floats:
-    """The part of the OCV that a diffusion lag shifts.
-
-    Each fine feature belongs to one electrode, and only the slower electrode's move. Not knowing which,
-    half of each does. The knee near empty is the anode's, seldom the slower one, and stays.
-    """
-    slope = np.diff(ocv_v, axis=-1)
-    middle = (SOC_GRID[1:] > 0.2) & (SOC_GRID[1:] < 0.9)
-    limit = 2 * slope[..., middle].mean(axis=-1, keepdims=True)
-    slope = np.where(SOC_GRID[1:] < 0.2, np.minimum(slope, limit), slope)
-    kneeless = np.concatenate([np.zeros_like(limit), np.cumsum(slope, axis=-1)], axis=-1)
-    return np.asarray((kneeless + smooth_along_soc(kneeless, LAG_SMOOTHING_SOC)) / 2)
-
-
-def ageing_warp(soc: Floats) -> Floats:
-    """How far along the new cell's curve a cell that only loses lithium reads, per unit of SOH lost.
-
-    The top of its curve is the same cathode, counted from full; the knee near empty stays where it is.
-    """
-    return np.asarray(np.maximum(1 - soc, 0.0) * clip(soc / 0.25, 0.0, 1.0))
+    partials = np.empty(channels.shape)
+    partials[:, Channel.ANODE_LAG] = by_anode = anode_slope * per_anode
+    partials[:, Channel.CATHODE_LAG] = by_cathode = cathode_slope * per_cathode
+    partials[:, Channel.DEPTH] = -(by_anode + by_cathode + loaded_by_soc / soh)
+    partials[:, Channel.ANODE] = anode_stretch = -anode_slope * anode_soc
+    partials[:, Channel.CATHODE] = cathode_stretch = cathode_slope * cathode_depth
+    stretch = anode_stretch + cathode_stretch + loaded_by_soc * (1 - soc)
+    partials[:, Channel.SOH] = by_anode + stretch / soh + ageing + loaded_by_soh
+    partials[:, Channel.RESISTANCE], partials[:, Channel.VOLTS] = overpotential_v, 1.0
+    return Voltage(volts + ocv_v + overpotential_v, overpotential_v, anode_at, cathode_at, partials, curves)

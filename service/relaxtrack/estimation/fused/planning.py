@@ -1,101 +1,53 @@
-"""What a charge is expected to reveal, and so whether and where a pause is worth its time."""
-
-from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import lru_cache
+"""What a run down or up would tell: the posterior again, with the readings that it would bring."""
 
 import numpy as np
 
-from relaxtrack.estimation.fused.candidates import Candidate
-from relaxtrack.estimation.fused.drives import RESPONSE_COLS, Col, resting_drives
-from relaxtrack.estimation.fused.dynamics import HYSTERESIS_CHARGE, SECONDS_PER_HOUR, TAUS_S
-from relaxtrack.estimation.fused.error_model import Sensors, Track
-from relaxtrack.estimation.fused.model import USUAL_SOH, CellModel
-from relaxtrack.estimation.fused.placement import place
-from relaxtrack.estimation.fused.posterior import local_spread
-from relaxtrack.estimation.types import Floats
+from relaxtrack.estimation.fused import priors
+from relaxtrack.estimation.fused.count import Count
+from relaxtrack.estimation.fused.discrepancy import Sketch, common_covariances
+from relaxtrack.estimation.fused.model import Channel, curve_jacobian, voltage
+from relaxtrack.estimation.fused.observations.inputs import Col, resting_inputs
+from relaxtrack.estimation.fused.observations.points import Points
+from relaxtrack.estimation.fused.pack_fit import PackSolution
 
-USUAL_END_SOC = 0.8  # where many owners stop
-PAUSE_SOCS = (0.5, 0.6, 0.7)
-LATEST_PAUSE_SOC = 0.92
-MIN_RUN_SOC = 0.06  # of charging before a pause
-MIN_SLOPE_V = 0.2  # on a flatter curve, hysteresis hides whatever a rest would say
-FIRST_PAUSE_GAIN, SECOND_PAUSE_GAIN = 0.02, 0.12  # the share by which it must narrow an error bar
+RUN_POINTS, RUN_C = 12, 0.1
 
 
-@dataclass(frozen=True, slots=True)
-class Charge:
-    start_soc: float
-    end_soc: float
-    c_rate: float
-    rest_s: float = 120.0
-    period_s: float = 5.0
+def expected_soh_var(fit: PackSolution, count: Count, *stops_soc: float) -> float:
+    """The variance of the pack's SOH, once it has gone from where it is to each of these SOCs in turn."""
+    model, shared = fit.posterior.problem.model, fit.posterior.mode.shared
+    rows, sketch, stops = model.shared.rows, fit.sketch, np.array([fit.sketch.soc[-1], *stops_soc])
+    soc = np.interp(
+        np.linspace(0, len(stops_soc), RUN_POINTS * len(stops_soc) + 1), range(len(stops)), stops
+    )[1:]
+    inputs, nothing = resting_inputs(len(soc)), np.zeros(len(soc))
+    inputs[:, Col.THROUGHPUT] = np.cumsum(np.abs(np.diff(soc, prepend=stops[0]))) * sketch.soh
+    inputs[:, Col.TIME_S] = 3600 * inputs[:, Col.THROUGHPUT] / RUN_C
+    channels = np.zeros((1, len(Channel), len(soc)))
+    channels[0, Channel.DEPTH] = (1 - soc) * sketch.soh
+    lasting = {"soh": Channel.SOH, "anode": Channel.ANODE, "cathode": Channel.CATHODE, "level": Channel.VOLTS}
+    for name, channel in lasting.items():
+        channels[0, channel] = shared[rows[name]]
+    at = voltage(model.type, model.curves(shared), channels, nothing, nothing)
 
-
-def expected_spread(model: CellModel, charge: Charge, pauses: Sequence[float], sensors: Sensors) -> Floats:
-    """The standard deviations of SOC and SOH at the end of a charge with pauses at these SOCs."""
-    drives, readings = _imagine(charge, pauses)
-    end = np.array([charge.end_soc, USUAL_SOH])
-    spread = local_spread(model, Track.exact(drives, np.zeros(len(drives)), readings, sensors), end)
-    return np.asarray(spread * (model.soc_spread, model.soh_spread))
-
-
-@lru_cache(maxsize=256)
-def plan_pauses(model: CellModel, start_soc: float, c_rate: float, rest_s: float) -> tuple[float, ...]:
-    """The SOCs at which to pause: none, one or two. Round the arguments, so that packs share a plan."""
-    earliest = start_soc + MIN_RUN_SOC
-    socs = [soc for soc in PAUSE_SOCS if soc >= earliest] or [earliest]
-    socs = [soc for soc in socs if soc <= LATEST_PAUSE_SOC and model.slope_v(soc, USUAL_SOH) > MIN_SLOPE_V]
-    if not socs:
-        return ()
-    charge = Charge(start_soc, min(max(USUAL_END_SOC, start_soc + 0.2), 0.97), c_rate, rest_s)
-
-    def spread(*pauses: float) -> Floats:
-        return expected_spread(model, charge, sorted(pauses), Sensors())
-
-    with_one = {soc: spread(soc) for soc in socs}
-    first = min(socs, key=lambda soc: with_one[soc][1])
-    if (with_one[first] > (1 - FIRST_PAUSE_GAIN) * spread()).all():
-        return ()
-    with_two = {soc: spread(first, soc)[1] for soc in socs if soc != first}
-    worthwhile = [soc for soc, std in with_two.items() if std < (1 - SECOND_PAUSE_GAIN) * with_one[first][1]]
-    return tuple(sorted([first, *sorted(worthwhile, key=with_two.__getitem__)[:1]]))
-
-
-@lru_cache(maxsize=256)
-def expected_soh_std(model: CellModel, low_soc: float, high_soc: float) -> float:
-    """Once a pack has gone both ways between these SOCs. Round them, so that packs share the work."""
-    soc = np.concatenate([np.linspace(low_soc, high_soc, 16), [low_soc + 0.01, high_soc - 0.01]])
-    drives = resting_drives(len(soc))
-    drives[:, Col.CHARGE] = soc * USUAL_SOH
-    voltage_v = model.voltage_v(soc, np.array(USUAL_SOH), drives)
-    return place(
-        [Candidate(model, 1.0)], Track.exact(drives, voltage_v, np.full(len(soc), 10.0), Sensors())
-    ).soh_std
-
-
-def _imagine(charge: Charge, pauses: Sequence[float]) -> tuple[Floats, Floats]:
-    """The drives and readings of a steady charge that starts from rest."""
-    seconds_per_soc = USUAL_SOH * SECONDS_PER_HOUR / charge.c_rate
-    spans_s = [60.0]
-    for run in np.diff([charge.start_soc, *pauses, charge.end_soc]):
-        spans_s += [run * seconds_per_soc, charge.rest_s]
-    edges_s = np.cumsum(spans_s[:-1])  # the current starts at the even ones and stops at the odd ones
-    after_step = np.array([0.0, 15.0, 45.0, 100.0]) + charge.period_s / 2
-    times = [*np.arange(edges_s[0] + 150, edges_s[-1], 0.025 * seconds_per_soc), 30.0, edges_s[-1]]
-    for edge_s, span_s in zip(edges_s[:-1], np.diff(edges_s), strict=True):
-        times += [*(edge_s + after_step[after_step < span_s])]
-    time_s = np.unique(np.array(times) // charge.period_s) * charge.period_s
-
-    steps = charge.c_rate * (-1.0) ** np.arange(len(edges_s) - 1)
-    since_s = np.maximum(time_s[:, None] - edges_s[:-1], 0.0)
-    drives = np.zeros((len(time_s), RESPONSE_COLS.stop))
-    drives[:, Col.TIME_S] = drives[:, Col.SINCE_START_S] = time_s
-    drives[:, Col.CHARGE] = since_s @ steps / SECONDS_PER_HOUR
-    drives[:, Col.HYSTERESIS] = 0.5 * np.exp(-drives[:, Col.CHARGE] / HYSTERESIS_CHARGE)
-    drives[:, Col.HYSTERESIS_DOUBT] = drives[:, Col.HYSTERESIS]
-    drives[:, Col.START_DOUBT_C] = 0.05
-    drives[:, Col.TEMPERATURE_C] = np.nan
-    drives[:, Col.C_RATE] = (since_s > 0) @ steps
-    drives[:, Col.C_RATE + 1 :] = -steps @ np.expm1(-since_s[:, :, None] / TAUS_S)
-    return drives, np.maximum(np.gradient(time_s) / charge.period_s, 1.0)
+    jacobian = np.zeros((len(shared), len(soc)))
+    for name, channel in (lasting | {"depth": Channel.DEPTH}).items():
+        jacobian[rows[name]] = at.partials[0, channel]
+    jacobian[rows["anode_curve"].start :] = curve_jacobian(at, nothing[None] + 1)[0].T
+    jacobian *= model.type.warp(at.volts[0] - channels[0, Channel.VOLTS], nothing)[1]
+    imagined = Sketch(soc, sketch.soh, nothing, channels[0, Channel.VOLTS], nothing)
+    noise = np.tensordot(
+        fit.scales.common,
+        common_covariances(
+            model.type, Points(inputs, at.volts.T, nothing + 1, nothing[:, None]), imagined, nothing
+        ),
+        1,
+    )
+    count_var, along = count.ahead(inputs)[1], jacobian[rows["depth"].start]
+    noise += np.outer(along, along) * (
+        np.minimum.outer(count_var, count_var) + priors.KNEE_CHARGE.at(model.type.novelty) ** 2
+    )
+    spread = fit.posterior.covariance @ jacobian
+    with_soh = spread[rows["soh"].start]
+    explained = with_soh @ np.linalg.solve(jacobian.T @ spread + noise, with_soh)
+    return float(fit.posterior.covariance[rows["soh"], rows["soh"]].item() - explained)

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from relaxtrack.estimation.fused.blocks import Block
-from relaxtrack.estimation.fused.drives import Col
+from relaxtrack.estimation.fused.observations.blocks import Block
+from relaxtrack.estimation.fused.observations.inputs import Col
 from relaxtrack.estimation.paper.relaxation import fit_relaxation
 from relaxtrack.estimation.types import Floats, RestCurve, Sample, Samples
 
@@ -60,18 +60,18 @@ class RestReader:
             self._blocks.append(block)
 
     def read(self, start_s: float, noise_v: float, circuit: bool) -> None:
-        resting = [block for block in self._blocks if block.drive[Col.TIME_S] > start_s]
+        resting = [block for block in self._blocks if block.input_row[Col.TIME_S] > start_s]
         before = self._before_drop
         if len(resting) < 2 or before is None or before.time_s < start_s - 300:
             return
-        self.c_rate = float(resting[-1].drive[Col.C_RATE])
+        self.c_rate = float(resting[-1].input_row[Col.C_RATE])
         if not circuit:
             return
-        charging = [block for block in self._blocks if block.drive[Col.TIME_S] <= start_s]
+        charging = [block for block in self._blocks if block.input_row[Col.TIME_S] <= start_s]
         before_v = before.voltages_v
         for block in reversed(charging[-3:]):
             before_v = np.where(np.isnan(before_v), block.voltages_v, before_v)
-        time_s = np.array([block.drive[Col.TIME_S] for block in resting]) - start_s
+        time_s = np.array([block.input_row[Col.TIME_S] for block in resting]) - start_s
         voltages_v = np.array([block.voltages_v for block in resting])
         noise_v /= np.sqrt(resting[-2].readings)
         fit = fit_relaxation(

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from relaxtrack.estimation.fused.model import (
+from relaxtrack.estimation.cell_model import (
     SOC_GRID,
     SOH_GRID,
     CellModel,

@@ -5,10 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from relaxtrack.estimation.fused.blocks import TYPICAL_V_PER_C
-from relaxtrack.estimation.fused.drives import Col
-from relaxtrack.estimation.fused.dynamics import diffusion_weights
-from relaxtrack.estimation.fused.model import (
+from relaxtrack.estimation.cell_model import (
     HYSTERESIS_V,
     LAG_SMOOTHING_SOC,
     SOC_GRID,
@@ -19,6 +16,9 @@ from relaxtrack.estimation.fused.model import (
     transfer_part,
     warmed_responses,
 )
+from relaxtrack.estimation.dynamics import diffusion_weights
+from relaxtrack.estimation.fused.observations.blocks import TYPICAL_V_PER_C
+from relaxtrack.estimation.fused.observations.inputs import Col
 from relaxtrack.estimation.types import Floats
 from relaxtrack.lab.calibration.sweeps import Sweep
 
@@ -56,7 +56,7 @@ class Curves:
 
 
 def fit_curves(sweep: Sweep, dynamics: Dynamics) -> Curves:
-    responses = warmed_responses(sweep.drives, dynamics.temperature_c)
+    responses = warmed_responses(sweep.inputs, dynamics.temperature_c)
     load = responses @ dynamics.load_weights
     lag = responses @ diffusion_weights(dynamics.lag_s) / sweep.soh
     here, at_knots = _hats(sweep.soc, SOC_GRID), _hats(SOC_GRID, RESISTANCE_KNOTS)
@@ -87,7 +87,7 @@ def fit_curves(sweep: Sweep, dynamics: Dynamics) -> Curves:
             here @ transfer_part(resistance_v, dynamics.load_weights), responses[:, 0], dynamics.measured_at_c
         )
         wanted_v = (
-            sweep.voltage_v + HYSTERESIS_V * sweep.drives[:, Col.HYSTERESIS] + saving_v - shift @ knee_v
+            sweep.voltage_v + HYSTERESIS_V * sweep.inputs[:, Col.HYSTERESIS] + saving_v - shift @ knee_v
         )
         solution = np.linalg.solve(
             normal, design.T @ (weights**2 * wanted_v) + np.pad(pull, (0, len(LAG_KNOTS)))
@@ -98,7 +98,7 @@ def fit_curves(sweep: Sweep, dynamics: Dynamics) -> Curves:
     ocv_v = _extended(ocv_v, sweep.soc.min(), (sweep.soc + lag / 2).max())
 
     main = sweep.main
-    moving = main & (np.abs(sweep.drives[:, Col.C_RATE]) > 0.2 * np.abs(load))
+    moving = main & (np.abs(sweep.inputs[:, Col.C_RATE]) > 0.2 * np.abs(load))
     order = np.argsort(sweep.soc[moving])
     seen = np.interp(SOC_GRID, sweep.soc[moving][order], load[moving][order])
     return Curves(
@@ -154,7 +154,7 @@ def _dynamics_equations(curves: Curves, temperature_c: float) -> tuple[Floats, i
     """The Gram matrix of [RC pairs, diffusion modes, voltage], with this log's own curves projected out."""
     sweep = curves.sweep
     keep = sweep.rising & (sweep.soc > 0.2) & (sweep.soc < 0.95)
-    soc, responses = sweep.soc[keep], warmed_responses(sweep.drives, temperature_c)[keep]
+    soc, responses = sweep.soc[keep], warmed_responses(sweep.inputs, temperature_c)[keep]
     slope_v = np.interp(soc, SOC_GRID, np.gradient(lagging_part(curves.ocv_v), SOC_STEP))
     resistance_v = float(np.interp(soc, SOC_GRID, curves.resistance_v).mean())
     columns = np.column_stack(
@@ -189,7 +189,7 @@ def _fit_shares(equations: Floats, lag_weights: Floats, logs: int) -> tuple[Floa
 
 def _step_resistance_v(sweep: Sweep, load: Floats) -> tuple[float, float]:
     """A first guess, from the steps in the current away from empty, and its relative doubt."""
-    steps_c = np.diff(sweep.drives[:, Col.C_RATE])
+    steps_c = np.diff(sweep.inputs[:, Col.C_RATE])
     clear = (np.abs(steps_c) > 0.5 * np.abs(load).max()) & (sweep.soc[1:] > 0.1)
     ratios = np.diff(sweep.voltage_v)[clear] / np.diff(load)[clear]
     ratios = ratios[(ratios > 0.005) & (ratios < 2.0)]

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from relaxtrack.errors import InputError
-from relaxtrack.estimation.fused.model import SOC_GRID
+from relaxtrack.estimation.cell_model import SOC_GRID
 from relaxtrack.estimation.paper.constants import ROOM_C
 from relaxtrack.estimation.paper.relaxation import fit_relaxation
 from relaxtrack.estimation.paper.surface import OcvCurve, fit_surface

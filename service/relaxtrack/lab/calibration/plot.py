@@ -8,7 +8,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from relaxtrack.estimation.fused.model import SOC_GRID
+from relaxtrack.estimation.cell_model import SOC_GRID
 from relaxtrack.estimation.types import INTERVAL_STDS
 from relaxtrack.lab.calibration.fit import Calibration
 from relaxtrack.lab.calibration.sweeps import Sweep
@@ -33,7 +33,7 @@ def save_plot(calibration: Calibration, path: Path) -> None:
             "linewidth": 0.9,
         }
         ocv_v = profile.ocv_v(soc, sweep.soh)
-        modelled_v = profile.model.voltage_v(sweep.soc, np.array(sweep.soh), sweep.drives)
+        modelled_v = profile.model.voltage_v(sweep.soc, np.array(sweep.soh), sweep.inputs)
         volts.plot(100 * sweep.soc[main], sweep.voltage_v[main], alpha=0.3, **line)
         volts.plot(100 * soc, ocv_v, **line)
         slopes.plot(100 * soc, 10 * np.gradient(ocv_v, soc), **line)

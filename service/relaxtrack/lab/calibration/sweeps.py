@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from relaxtrack.errors import InputError
-from relaxtrack.estimation.fused.blocks import BlockBuilder
-from relaxtrack.estimation.fused.drives import Col
-from relaxtrack.estimation.fused.dynamics import SECONDS_PER_HOUR
+from relaxtrack.estimation.dynamics import SECONDS_PER_HOUR
+from relaxtrack.estimation.fused.observations.blocks import BlockBuilder
+from relaxtrack.estimation.fused.observations.inputs import Col
 from relaxtrack.estimation.paper.surface import true_runs
 from relaxtrack.estimation.types import Bools, Floats
 from relaxtrack.logs.log import Log
@@ -42,7 +42,7 @@ class Sweep:
     rows: Log
     row_soc: Floats
     rests: list[tuple[int, int]]  # the first and last row of each rest that breaks into the charge
-    drives: Floats
+    inputs: Floats
     voltage_v: Floats
     readings: Floats
     soc: Floats
@@ -56,7 +56,7 @@ class Sweep:
     @property
     def c_rate(self) -> float:
         """The steady current of the charge, or of the discharge if that is all there is."""
-        return float(np.percentile(np.abs(self.drives[self.main, Col.C_RATE]), 85))
+        return float(np.percentile(np.abs(self.inputs[self.main, Col.C_RATE]), 85))
 
     @property
     def main(self) -> Bools:
@@ -104,8 +104,8 @@ def find_sweep(source: CalibrationLog, new_capacity_ah: float) -> Sweep:
     if up:
         rising[up[0] : up[1] + 1] = True
     rows, soc, gaps, rising = rows.take(keep), soc[keep], gaps[keep], rising[keep]
-    drives, voltage_v, readings = _blocks(rows, gaps, new_capacity_ah)
-    known_c = drives[np.isfinite(drives[:, Col.TEMPERATURE_C]), Col.TEMPERATURE_C]
+    inputs, voltage_v, readings = _blocks(rows, gaps, new_capacity_ah)
+    known_c = inputs[np.isfinite(inputs[:, Col.TEMPERATURE_C]), Col.TEMPERATURE_C]
     return Sweep(
         name=name,
         cell=source.cell,
@@ -114,11 +114,11 @@ def find_sweep(source: CalibrationLog, new_capacity_ah: float) -> Sweep:
         rows=rows,
         row_soc=soc,
         rests=_rests(rows, rising),
-        drives=drives,
+        inputs=inputs,
         voltage_v=voltage_v,
         readings=readings,
-        soc=np.interp(drives[:, Col.TIME_S], rows.time_s, soc),
-        rising=np.interp(drives[:, Col.TIME_S], rows.time_s, rising) > 0.5,
+        soc=np.interp(inputs[:, Col.TIME_S], rows.time_s, soc),
+        rising=np.interp(inputs[:, Col.TIME_S], rows.time_s, rising) > 0.5,
         unlogged_s=_unlogged_s(rows, gaps),
     )
 
@@ -235,7 +235,7 @@ def _blocks(rows: Log, gaps: Bools, capacity_ah: float) -> tuple[Floats, Floats,
     builder.add(replace(every[0], time_s=-1.0, current_a=0.0, voltages_v=np.array([np.nan])))
     blocks = [block for block in (*map(builder.add, every), builder.flush()) if block and block.readings]
     voltage_v, readings = np.array([(block.voltages_v[0], block.readings) for block in blocks]).T
-    return np.array([block.drive for block in blocks]), voltage_v, readings
+    return np.array([block.input_row for block in blocks]), voltage_v, readings
 
 
 def _rests(rows: Log, rising: Bools) -> list[tuple[int, int]]:

@@ -25,7 +25,7 @@ from pydantic import (
 from relaxtrack.chargers.control import pause_command
 from relaxtrack.control.settings import EngineSettings
 from relaxtrack.errors import InputError
-from relaxtrack.estimation.types import GaugeSettings, Method
+from relaxtrack.estimation.types import GaugeSettings, Method, check_cables
 from relaxtrack.runtime.config.file import (
     ENV_PREFIX,
     apply_environment,
@@ -158,6 +158,8 @@ class PackConfig(_Section):
     cell_topics: bool = False
     rest_s: Number = Field(default=_ENGINE.gauge.rest_s, ge=60, le=180)
     trigger_v: Positive | None = None
+    end_of_life_soh: Number = Field(default=_ENGINE.gauge.end_of_life_soh, gt=0, lt=1)
+    cables: tuple[tuple[Whole, Whole], ...] = ()
     estimate_max_age_s: Positive = _ENGINE.estimate_max_age_s
     stop_timeout_s: Positive = Field(default=_ENGINE.stop_timeout_s, le=600)
     silence_s: Positive = _ENGINE.silence_s
@@ -168,12 +170,19 @@ class PackConfig(_Section):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
+        check_cables(self.cables, self.cells)
         self.engine_settings()
         return self
 
     def engine_settings(self) -> EngineSettings:
         return EngineSettings(
-            gauge=GaugeSettings(method=self.method, rest_s=self.rest_s, trigger_v=self.trigger_v),
+            gauge=GaugeSettings(
+                method=self.method,
+                rest_s=self.rest_s,
+                trigger_v=self.trigger_v,
+                end_of_life_soh=self.end_of_life_soh,
+                cables=self.cables,
+            ),
             can_pause=self.charger.preset != "none",
             estimate_max_age_s=self.estimate_max_age_s,
             stop_timeout_s=self.stop_timeout_s,

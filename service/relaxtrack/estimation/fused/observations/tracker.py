@@ -1,4 +1,4 @@
-"""Follows the current into drives: sample by sample, or a run at once with the same result."""
+"""Follows the current into inputs: sample by sample, or a run at once with the same result."""
 
 import math
 import struct
@@ -7,8 +7,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from relaxtrack.estimation.arrays import fading_sums
-from relaxtrack.estimation.fused.drives import CURRENT_STEPS_A, RESPONSE_COLS, REST_C, TOTALS, Col, Meter
-from relaxtrack.estimation.fused.dynamics import HYSTERESIS_CHARGE, SECONDS_PER_HOUR, TAUS_S
+from relaxtrack.estimation.dynamics import HYSTERESIS_CHARGE, SECONDS_PER_HOUR, TAUS_S
+from relaxtrack.estimation.fused.observations.inputs import (
+    CURRENT_STEPS_A,
+    RESPONSE_COLS,
+    REST_C,
+    TOTALS,
+    Col,
+    Meter,
+)
 from relaxtrack.estimation.types import Bools, Floats, Samples
 
 FIRST_BLOCK_S = 4.0  # blocks start short after a step, to resolve the transient
@@ -19,25 +26,30 @@ GAP_WANDER = 0.25  # of those currents: how far even a short gap's mean may be f
 GAP_UNSEEN_C = 0.15  # the least that a long gap may have hidden
 RESTLESS_MEMORY_S = 900.0
 RIPPLE_KEPT = 0.7  # from sample to sample: amid a restless current, two readings that agree do so by chance
+# With this, the trapezoid rule's variance is right within a factor of two for an Ornstein-Uhlenbeck current,
+# from one that is read often to white noise.
+RIPPLE_SHARE = 0.3
 SLOW_HYSTERESIS_CHARGE = 0.12  # LFP takes a tenth or two of its capacity to cross from branch to branch
 # Cyclers log the last moment of each step, so within this a new current holds from the previous row on.
 CYCLER_STEP_S = 120.0
 STEP_ROUNDING_A = 1e-4
 LEAST_ARRAY_ROWS = 100  # fewer are quicker one by one
 
-_pack_drive = struct.Struct(f"{RESPONSE_COLS.stop}d").pack  # several times quicker into an array than a tuple
+_pack_inputs = struct.Struct(
+    f"{RESPONSE_COLS.stop}d"
+).pack  # several times quicker into an array than a tuple
 _SLOW_TAU_S = float(TAUS_S[2])
 _HYSTERESES, _FILTERS = slice(Col.HYSTERESIS, Col.SINCE_START_S), slice(Col.C_RATE + 1, RESPONSE_COLS.stop)
 _CROSSING_CHARGES = np.array([[HYSTERESIS_CHARGE], [SLOW_HYSTERESIS_CHARGE], [HYSTERESIS_CHARGE]])
 
 
-class DriveRun(NamedTuple):
-    drives: Floats  # (rows, Col), with no temperature
+class InputRun(NamedTuple):
+    inputs: Floats  # (rows, Col), with no temperature
     opens: list[int]  # the rows that begin a block
     sensor_a: Floats  # (rows, 2): the meter's least_a and step_a after each
 
 
-class DriveTracker:
+class InputTracker:
     """Follows the current from sample to sample, and says where blocks begin."""
 
     def __init__(self, capacity_ah: float, longest_s: float, meter: Meter) -> None:
@@ -58,7 +70,7 @@ class DriveTracker:
         self._length_s = FIRST_BLOCK_S
 
     def follow(self, time_s: float, current_a: float, resting: bool, after_gap: bool) -> bytes:
-        """Returns the sample's drive, with no temperature."""
+        """Returns the sample's inputs, with no temperature."""
         meter, c_rate = self.meter, current_a / self._capacity_ah
         direction = 0 if resting or not c_rate else 1 if c_rate > 0 else -1
         unseen = turned = after_gap or not self._following
@@ -80,37 +92,37 @@ class DriveTracker:
         meter.time_s, meter.c_rate = time_s, c_rate
         f1, f2, f3, f4, f5, f6 = self._filtered
         # fmt: off
-        return _pack_drive(
-            time_s, meter.charge, meter.charge_var, meter.travel,
+        return _pack_inputs(
+            time_s, meter.charge, meter.charge_var, meter.throughput,
             meter.zero_s, meter.held_in_s, meter.held_out_s,
             self._quick, self._slow, self._doubt, time_s - self._start_s, self._start_doubt_c,
             0.0, max(0.0 if turned else change_c * change_c, self._ripple_c2), c_rate, f1, f2, f3, f4, f5, f6,
         )
         # fmt: on
 
-    def follow_run(self, samples: Samples) -> DriveRun:
+    def follow_run(self, samples: Samples) -> InputRun:
         """As `follow` for each. Only the sums that fade are rounded differently."""
         if len(samples) < LEAST_ARRAY_ROWS or not self._following:
             return self._follow_each(samples)
         meter, time_s, current_a = self.meter, np.array(samples.time_s), np.array(samples.current_a)
-        drives = np.zeros((RESPONSE_COLS.stop, len(samples)))
-        drives[Col.TIME_S] = time_s
-        drives[Col.C_RATE] = c_rate = current_a / self._capacity_ah
+        inputs = np.zeros((RESPONSE_COLS.stop, len(samples)))
+        inputs[Col.TIME_S] = time_s
+        inputs[Col.C_RATE] = c_rate = current_a / self._capacity_ah
         interval_s, before_c = time_s - _before(meter.time_s, time_s), _before(meter.c_rate, c_rate)
         direction, change_c = np.where(samples.resting, 0.0, np.sign(c_rate)), c_rate - before_c
         turns = direction != _before(self._direction, direction)
         mean_c = np.where(turns & (interval_s < CYCLER_STEP_S), c_rate, (c_rate + before_c) / 2)
-        ripple_c2 = self._count_run(drives, interval_s, np.abs(change_c), mean_c)
+        ripple_c2 = self._count_run(inputs, interval_s, change_c, mean_c)
 
         turned_s = _latest(turns, time_s, self._turned_s)
         turned = turns & (time_s - _before(self._turned_s, turned_s) > self._longest_s)
         untimed = turned & (interval_s > SLOW_LOGGER_S)
         start_s = _latest(untimed, time_s, self._start_s)
-        drives[Col.SINCE_START_S] = time_s - start_s
-        drives[Col.START_DOUBT_C] = _latest(
+        inputs[Col.SINCE_START_S] = time_s - start_s
+        inputs[Col.START_DOUBT_C] = _latest(
             untimed, _untimed_step_c(interval_s, change_c), self._start_doubt_c
         )
-        drives[Col.JITTER_C2] = np.maximum(np.where(turned, 0.0, change_c * change_c), ripple_c2)
+        inputs[Col.JITTER_C2] = np.maximum(np.where(turned, 0.0, change_c * change_c), ripple_c2)
         opens = []
         for row, (row_s, turn) in enumerate(zip(samples.time_s, turned.tolist(), strict=True)):
             if turn or row_s - self.opened_s >= self._length_s:
@@ -119,20 +131,20 @@ class DriveTracker:
 
         self._direction = int(direction[-1])
         self._turned_s, self._start_s = turned_s.item(-1), start_s.item(-1)
-        last = drives[:, -1].tolist()
+        last = inputs[:, -1].tolist()
         meter.totals, meter.c_rate = tuple(last[:TOTALS]), last[Col.C_RATE]
         self._quick, self._slow, self._doubt = last[_HYSTERESES]
         self._filtered, self._start_doubt_c = tuple(last[_FILTERS]), last[Col.START_DOUBT_C]
-        return DriveRun(drives.T.copy(), opens, self._note_readings(np.abs(current_a) * (change_c != 0)))
+        return InputRun(inputs.T.copy(), opens, self._note_readings(np.abs(current_a) * (change_c != 0)))
 
-    def _follow_each(self, samples: Samples) -> DriveRun:
-        drives, opens, sensor_a = [], [], []
+    def _follow_each(self, samples: Samples) -> InputRun:
+        inputs, opens, sensor_a = [], [], []
         for row, sample in enumerate(zip(samples.time_s, samples.current_a, samples.resting, strict=True)):
-            drives.append(self.follow(*sample, False))
+            inputs.append(self.follow(*sample, False))
             sensor_a.append((self.meter.least_a, self.meter.step_a))
             if self.opened_s == sample[0]:
                 opens.append(row)
-        return DriveRun(as_table(drives), opens, np.array(sensor_a))
+        return InputRun(as_table(inputs), opens, np.array(sensor_a))
 
     def _open_block(self, time_s: float, turned: bool) -> None:
         self.opened_s = time_s
@@ -159,31 +171,32 @@ class DriveTracker:
         meter.least_a = sensor_a.item(-1, 0)
         return sensor_a
 
-    def _count_run(self, drives: Floats, interval_s: Floats, change_c: Floats, mean_c: Floats) -> Floats:
-        """As `_count`, into `drives`, which has a row for each Col. Returns the ripple."""
-        c_rate, held, hours = drives[Col.C_RATE], change_c == 0, interval_s / SECONDS_PER_HOUR
-        ripple_c2 = np.concatenate(
-            ([self._ripple_c2], np.minimum(change_c, _before(self._change_c, change_c)) ** 2)
-        )
+    def _count_run(self, inputs: Floats, interval_s: Floats, change_c: Floats, mean_c: Floats) -> Floats:
+        """As `_count`, into `inputs`, which has a row for each Col. Returns the ripple."""
+        c_rate, held, hours = inputs[Col.C_RATE], change_c == 0, interval_s / SECONDS_PER_HOUR
+        before_c = _before(self._change_c, change_c)
+        ripple_c2 = np.concatenate(([self._ripple_c2], np.minimum(change_c**2, before_c**2)))
         for rows in 2 ** np.arange(8):  # after 256 rows nothing is left
             ripple_c2[rows:] = np.maximum(ripple_c2[rows:], RIPPLE_KEPT**rows * ripple_c2[:-rows])
         ripple_c2 = ripple_c2[1:]
         self._ripple_c2, self._change_c = ripple_c2.item(-1), change_c.item(-1)
 
-        drives[Col.CHARGE] = moved = mean_c * interval_s / SECONDS_PER_HOUR
-        drives[Col.TRAVEL] = travel = np.abs(moved)
-        drives[Col.CHARGE_VAR] = ~held * (change_c * change_c / 12 + ripple_c2 / 2) * (hours * hours)
-        drives[Col.ZERO_S : TOTALS] = (held & np.array([c_rate == 0, c_rate > 0, c_rate < 0])) * interval_s
-        totals = drives[Col.CHARGE : TOTALS]
+        inputs[Col.CHARGE] = moved = mean_c * interval_s / SECONDS_PER_HOUR
+        inputs[Col.THROUGHPUT] = throughput = np.abs(moved)
+        inputs[Col.CHARGE_VAR] = (
+            change_c * change_c / 12 + RIPPLE_SHARE * np.maximum(-change_c * before_c, 0.0)
+        ) * (hours * hours)
+        inputs[Col.ZERO_S : TOTALS] = (held & np.array([c_rate == 0, c_rate > 0, c_rate < 0])) * interval_s
+        totals = inputs[Col.CHARGE : TOTALS]
         totals[:, 0] += self.meter.totals[Col.CHARGE :]
         np.cumsum(totals, axis=1, out=totals)
 
         gains = -np.expm1(-interval_s / TAUS_S[:, None])
-        drives[_FILTERS] = filtered = fading_sums(self._filtered, 1 - gains, gains * mean_c)
-        kept = np.exp(-travel * (np.abs(mean_c) > REST_C / 4) / _CROSSING_CHARGES)
+        inputs[_FILTERS] = filtered = fading_sums(self._filtered, 1 - gains, gains * mean_c)
+        kept = np.exp(-throughput * (np.abs(mean_c) > REST_C / 4) / _CROSSING_CHARGES)
         added = (1 - kept) * (moved < 0)
         added[-1] = 0.0  # the doubt only fades
-        drives[_HYSTERESES] = fading_sums((self._quick, self._slow, self._doubt), kept, added)
+        inputs[_HYSTERESES] = fading_sums((self._quick, self._slow, self._doubt), kept, added)
         shares = np.minimum(interval_s / RESTLESS_MEMORY_S, 1.0)[None]
         restless_c2 = fading_sums(
             (self.meter.restless_c2,), 1 - shares, shares * (filtered[1] - filtered[3]) ** 2
@@ -193,16 +206,13 @@ class DriveTracker:
 
     def _count(self, interval_s: float, c_rate: float, direction: int) -> None:
         meter = self.meter
-        change_c = abs(c_rate - meter.c_rate)
+        change_c = c_rate - meter.c_rate
         self._ripple_c2 *= RIPPLE_KEPT
         if change_c:
-            # A lone step came at some time in the interval. Under ripple each sample is one random instant.
-            ripple_c, hours = (
-                change_c if change_c < self._change_c else self._change_c,
-                interval_s / SECONDS_PER_HOUR,
-            )
-            self._ripple_c2 = max(self._ripple_c2, ripple_c * ripple_c)
-            meter.charge_var += (change_c * change_c / 12 + self._ripple_c2 / 2) * (hours * hours)
+            # A step came at some time in the interval. A reversal shows a ripple that the samples miss.
+            hours, reversed_c2 = interval_s / SECONDS_PER_HOUR, max(-change_c * self._change_c, 0.0)
+            self._ripple_c2 = max(self._ripple_c2, min(change_c * change_c, self._change_c * self._change_c))
+            meter.charge_var += (change_c * change_c / 12 + RIPPLE_SHARE * reversed_c2) * (hours * hours)
         elif c_rate > 0:
             meter.held_in_s += interval_s
         elif c_rate < 0:
@@ -232,13 +242,13 @@ class DriveTracker:
             f6 + g6 * (mean_c - f6),
         )
         moved = mean_c * interval_s / SECONDS_PER_HOUR
-        travel = abs(moved)
+        throughput = abs(moved)
         self.meter.charge += moved
-        self.meter.travel += travel
+        self.meter.throughput += throughput
         if abs(mean_c) > REST_C / 4:
-            kept, down = math.exp(-travel / HYSTERESIS_CHARGE), 1.0 if moved < 0 else 0.0
+            kept, down = math.exp(-throughput / HYSTERESIS_CHARGE), 1.0 if moved < 0 else 0.0
             self._quick = down + (self._quick - down) * kept
-            self._slow = down + (self._slow - down) * math.exp(-travel / SLOW_HYSTERESIS_CHARGE)
+            self._slow = down + (self._slow - down) * math.exp(-throughput / SLOW_HYSTERESIS_CHARGE)
             self._doubt *= kept
 
     def _bridge(self, time_s: float, c_rate: float, direction: int) -> None:
@@ -269,13 +279,13 @@ class DriveTracker:
         """A current met in full flow has probably flowed for a while."""
         flowed_s = USUAL_PAST_CHARGE * SECONDS_PER_HOUR / max(abs(c_rate), REST_C)
         self._filtered = tuple((-c_rate * np.expm1(-flowed_s / TAUS_S)).tolist())
-        self._start_s, self._start_doubt_c = time_s, max(0.2 * abs(c_rate), 0.05)
+        self._start_s, self._start_doubt_c = time_s, max(0.5 * abs(c_rate), 0.05)
         down = float(direction < 0)
         self._quick, self._slow, self._doubt = (down, down, 0.15) if direction else (0.5, 0.5, 0.5)
 
 
-def as_table(drives: list[bytes]) -> Floats:
-    return np.frombuffer(b"".join(drives)).reshape(-1, RESPONSE_COLS.stop)
+def as_table(inputs: list[bytes]) -> Floats:
+    return np.frombuffer(b"".join(inputs)).reshape(-1, RESPONSE_COLS.stop)
 
 
 def _untimed_step_c(interval_s: Floats | float, change_c: Floats | float) -> Floats:

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from relaxtrack.estimation.fused.drives import RESPONSE_COLS, TOTALS, Col
-from relaxtrack.estimation.fused.dynamics import SECONDS_PER_DAY
+from relaxtrack.estimation.dynamics import SECONDS_PER_DAY
+from relaxtrack.estimation.fused.observations.inputs import RESPONSE_COLS, TOTALS, Col
 from relaxtrack.estimation.types import Bools, Floats, Ints
 
 
@@ -14,7 +14,7 @@ from relaxtrack.estimation.types import Bools, Floats, Ints
 class Points:
     """In order of time."""
 
-    drives: Floats  # (points, Col)
+    inputs: Floats  # (points, Col)
     voltages_v: Floats  # (points, cells), NaN where a cell was not read
     readings: Floats  # behind each voltage
     bled_h: Floats  # (points, cells): for how long each cell has been flagged as balancing
@@ -23,12 +23,12 @@ class Points:
         return len(self.readings)
 
     def __getitem__(self, rows: Bools | Ints | slice) -> "Points":
-        return Points(self.drives[rows], self.voltages_v[rows], self.readings[rows], self.bled_h[rows])
+        return Points(self.inputs[rows], self.voltages_v[rows], self.readings[rows], self.bled_h[rows])
 
     def __add__(self, later: "Points") -> "Points":
         voltages_v = np.concatenate((self.voltages_v, later.voltages_v))
         return Points(
-            np.concatenate((self.drives, later.drives)),
+            np.concatenate((self.inputs, later.inputs)),
             voltages_v,
             np.concatenate((self.readings, later.readings)),
             np.concatenate((self.bled_h, later.bled_h))
@@ -42,7 +42,7 @@ class Points:
 
     @property
     def time_s(self) -> Floats:
-        return self.drives[:, Col.TIME_S]
+        return self.inputs[:, Col.TIME_S]
 
     @property
     def bled(self) -> bool:
@@ -54,7 +54,7 @@ class Points:
         return replace(self, voltages_v=voltages_v)[np.flatnonzero(~np.isnan(voltages_v).all(axis=1))]
 
 
-class Shelf:
+class StoredPoints:
     """Room for so many points, which are most of a pack's memory.
 
     Only the totals need double precision, and the hours of balancing take no room until there are some.
@@ -74,7 +74,7 @@ class Shelf:
 
     def add(self, points: Points) -> None:
         rows = slice(len(self), len(self) + len(points))
-        self._totals[rows], self._others[rows] = points.drives[:, :TOTALS], points.drives[:, TOTALS:]
+        self._totals[rows], self._others[rows] = points.inputs[:, :TOTALS], points.inputs[:, TOTALS:]
         self._voltages_v[rows], self._readings[rows] = points.voltages_v, points.readings
         if self._bled_h is None and points.bled:
             self._bled_h = np.zeros_like(self._voltages_v)
@@ -96,7 +96,7 @@ class Shelf:
 def age_days(totals: Floats) -> Floats:
     """Of each point. A full cycle counts as a day."""
     before = totals[-1] - totals
-    return np.asarray(before[:, Col.TIME_S] / SECONDS_PER_DAY + before[:, Col.TRAVEL] / 2)
+    return np.asarray(before[:, Col.TIME_S] / SECONDS_PER_DAY + before[:, Col.THROUGHPUT] / 2)
 
 
 def _unbled(shape: tuple[int, ...]) -> Floats:

@@ -10,13 +10,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from relaxtrack.estimation.arrays import fill, median_of_known, quantile
-from relaxtrack.estimation.fused.blocks import TYPICAL_V_PER_C, Block, average
-from relaxtrack.estimation.fused.drives import RESPONSE_COLS, Col
-from relaxtrack.estimation.fused.dynamics import RESPONSES, SECONDS_PER_HOUR
-from relaxtrack.estimation.fused.points import Points, Shelf, age_days
+from relaxtrack.estimation.dynamics import RESPONSES, SECONDS_PER_HOUR
+from relaxtrack.estimation.fused.observations.blocks import TYPICAL_V_PER_C, Block, average
+from relaxtrack.estimation.fused.observations.inputs import RESPONSE_COLS, Col
+from relaxtrack.estimation.fused.observations.points import Points, StoredPoints, age_days
 from relaxtrack.estimation.types import Bools, Floats
 
-POINTS, SPARE_POINTS = 300, 40  # the fit's work grows with the cube of their sum
+POINTS, SPARE_POINTS = 170, 24  # the fit's work grows with the cube of their sum
 PROTECTED_POINTS = 16  # the latest ones, on which the present SOC rests
 OPEN_BLOCKS = 12  # kept apart, at most: an hour of rest has ten times as many
 HORIZON_DAYS = 90.0  # by then the cells have aged
@@ -32,14 +32,14 @@ SAVED_STEPS, STEPS_PER_CHARGE, STEPS_PER_S = 14.0, 60.0, 1 / 1200
 UNLIKE_CHARGE, UNLIKE_V, UNLIKE_CURRENT, UNLIKE_HYSTERESIS, UNLIKE_LOG_AGE = 0.04, 0.025, 0.5, 0.8, 0.2
 
 # Plain numbers are several times quicker as indices.
-_TIME_S, _TRAVEL, _CHARGE_VAR = int(Col.TIME_S), int(Col.TRAVEL), int(Col.CHARGE_VAR)
+_TIME_S, _THROUGHPUT, _CHARGE_VAR = int(Col.TIME_S), int(Col.THROUGHPUT), int(Col.CHARGE_VAR)
 _SINCE_START_S, _JITTER_C2, _C_RATE = int(Col.SINCE_START_S), int(Col.JITTER_C2), int(Col.C_RATE)
 
 
 class Memory:
     def __init__(self, cells: int) -> None:
         self.bled_h, self.bled = np.zeros(cells), False  # each cell's total, and whether any has one
-        self.closed = Shelf(Points.none(cells), 0)
+        self.closed = StoredPoints(Points.none(cells), 0)
         self._open: list[Block] = []
         self._steps = SAVED_STEPS
         self._time_s = math.nan
@@ -97,24 +97,29 @@ class Memory:
 
     def _keep(self, points: Points) -> None:
         spare = min(len(points), SPARE_POINTS, POINTS + SPARE_POINTS - len(points))
-        self.closed = Shelf(points, len(points) + max(spare, 1))
+        self.closed = StoredPoints(points, len(points) + max(spare, 1))
 
     def _open_point(self) -> Points:
-        drive, mean_v, readings = _average(self._open)
-        return Points(drive[None], mean_v[None], np.array([readings]), self.bled_h[None])
+        input_row, mean_v, readings = _average(self._open)
+        return Points(input_row[None], mean_v[None], np.array([readings]), self.bled_h[None])
 
     def _is_new_point(self, block: Block) -> bool:
-        first, drive = self._open[0].values, block.values
-        elapsed_s, travel = drive[_TIME_S] - first[_TIME_S], drive[_TRAVEL] - first[_TRAVEL]
-        unseen_var = drive[_CHARGE_VAR] - self._open[-1].values[_CHARGE_VAR]
+        first, input_row = self._open[0].values, block.values
+        elapsed_s, throughput = (
+            input_row[_TIME_S] - first[_TIME_S],
+            input_row[_THROUGHPUT] - first[_THROUGHPUT],
+        )
+        unseen_var = input_row[_CHARGE_VAR] - self._open[-1].values[_CHARGE_VAR]
         # Young points are short, as they must show how a current that was met in full flow settles.
-        young = elapsed_s > drive[_SINCE_START_S] / 2 and elapsed_s > (15.0 if self._steps >= 1 else 120.0)
-        ends = travel > POINT_CHARGE or young or elapsed_s > POINT_S or unseen_var > POINT_UNSEEN**2
-        if not (ends or (travel > 0.001 and self._risen_v > POINT_V / 1.01 and self._has_risen(block))):
-            if self._steps < 1 or not self._has_stepped(first, drive):
+        young = elapsed_s > input_row[_SINCE_START_S] / 2 and elapsed_s > (
+            15.0 if self._steps >= 1 else 120.0
+        )
+        ends = throughput > POINT_CHARGE or young or elapsed_s > POINT_S or unseen_var > POINT_UNSEEN**2
+        if not (ends or (throughput > 0.001 and self._risen_v > POINT_V / 1.01 and self._has_risen(block))):
+            if self._steps < 1 or not self._has_stepped(first, input_row):
                 return False
             self._steps -= 1
-        self._steps = min(self._steps + STEPS_PER_CHARGE * travel + STEPS_PER_S * elapsed_s, SAVED_STEPS)
+        self._steps = min(self._steps + STEPS_PER_CHARGE * throughput + STEPS_PER_S * elapsed_s, SAVED_STEPS)
         return True
 
     def _has_risen(self, block: Block) -> bool:
@@ -126,46 +131,46 @@ class Memory:
         step_c = abs(block.values[_C_RATE] - first.values[_C_RATE])
         return self._risen_v > POINT_V + 3 * TYPICAL_V_PER_C * step_c
 
-    def _has_stepped(self, first: Sequence[float], drive: Sequence[float]) -> bool:
+    def _has_stepped(self, first: Sequence[float], input_row: Sequence[float]) -> bool:
         """Whether the responses have changed by more than the current's own ripple explains."""
-        moved_c = math.dist(drive[RESPONSE_COLS], first[RESPONSE_COLS])
+        moved_c = math.dist(input_row[RESPONSE_COLS], first[RESPONSE_COLS])
         moved_c2 = moved_c * moved_c / RESPONSES
         if moved_c2 <= (POINT_STEP * self._size_c) ** 2:
             return False
-        size_c = max(self._size_c, abs(drive[_C_RATE]))
-        return moved_c2 > (POINT_STEP * size_c) ** 2 + min(first[_JITTER_C2], drive[_JITTER_C2])
+        size_c = max(self._size_c, abs(input_row[_C_RATE]))
+        return moved_c2 > (POINT_STEP * size_c) ** 2 + min(first[_JITTER_C2], input_row[_JITTER_C2])
 
 
 def _average(blocks: list[Block]) -> tuple[Floats, Floats, float]:
     if len(blocks) == 1:
-        return blocks[0].drive, blocks[0].voltages_v, blocks[0].readings
+        return blocks[0].input_row, blocks[0].voltages_v, blocks[0].readings
     return average(
-        np.array([block.drive for block in blocks]),
+        np.array([block.input_row for block in blocks]),
         np.array([block.voltages_v for block in blocks]),
         np.array([block.readings for block in blocks]),
     )
 
 
-def likeness(drives: Floats, charge: Floats, voltage_v: Floats) -> Floats:
+def likeness(inputs: Floats, charge: Floats, voltage_v: Floats) -> Floats:
     """Coordinates (points, any) in which points that tell the same are close."""
-    responses = drives[:, RESPONSE_COLS]
+    responses = inputs[:, RESPONSE_COLS]
     size_c = max(quantile(np.abs(responses[:, 0]), 0.9), 0.05)
     return np.column_stack(
         [
             charge / UNLIKE_CHARGE,
             voltage_v / UNLIKE_V,
             responses / (size_c * UNLIKE_CURRENT),
-            drives[:, Col.HYSTERESIS] / UNLIKE_HYSTERESIS,
+            inputs[:, Col.HYSTERESIS] / UNLIKE_HYSTERESIS,
         ]
     )
 
 
 def _most_unlike(points: Points, count: int) -> Bools:
-    drives = points.drives
-    level_v = median_of_known(points.voltages_v) - TYPICAL_V_PER_C * drives[:, Col.C_RATE]
-    places = likeness(drives, drives[:, Col.CHARGE], fill(level_v))
+    inputs = points.inputs
+    level_v = median_of_known(points.voltages_v) - TYPICAL_V_PER_C * inputs[:, Col.C_RATE]
+    places = likeness(inputs, inputs[:, Col.CHARGE], fill(level_v))
     # Recent days are told apart, and old weeks are not.
-    places = np.column_stack([places, np.log1p(age_days(drives) / 2) / UNLIKE_LOG_AGE])
+    places = np.column_stack([places, np.log1p(age_days(inputs) / 2) / UNLIKE_LOG_AGE])
     places -= places.mean(axis=0)
     squares = (places**2).sum(axis=1)
     # Each row is the squared distance to every point, less the row's own square.

@@ -6,7 +6,7 @@ from enum import IntEnum
 
 import numpy as np
 
-from relaxtrack.estimation.fused.dynamics import RESPONSES, TAUS_S
+from relaxtrack.estimation.dynamics import RESPONSES, TAUS_S
 from relaxtrack.estimation.types import Floats
 
 REST_C = 0.015  # below this a current may be only the sensor's offset
@@ -14,12 +14,12 @@ CURRENT_STEPS_A = (1.0, 0.5, 0.25, 0.2, 0.1, 0.05, 0.01, 0.0)  # in which monito
 
 
 class Col(IntEnum):
-    """The columns of a block's drive: all that the string's cells have in common."""
+    """The columns of a block's inputs: all that the string's cells have in common."""
 
     TIME_S = 0
     CHARGE = 1  # counted as the sensor read it, since the stream began
     CHARGE_VAR = 2  # of that count, from gaps and from a current that changes between samples
-    TRAVEL = 3  # the charge moved in either direction
+    THROUGHPUT = 3  # the charge moved in either direction
     ZERO_S = 4  # spent reading exactly zero, when a dead band may hide a current
     HELD_IN_S = 5  # spent charging at a reading that did not change, when rounding does not average out
     HELD_OUT_S = 6  # the same, discharging
@@ -44,7 +44,7 @@ class Meter:
     time_s: float = math.nan
     charge: float = 0.0
     charge_var: float = 0.0
-    travel: float = 0.0
+    throughput: float = 0.0
     zero_s: float = 0.0
     held_in_s: float = 0.0
     held_out_s: float = 0.0
@@ -57,23 +57,23 @@ class Meter:
     @property
     def totals(self) -> tuple[float, ...]:
         held_s = self.held_in_s, self.held_out_s
-        return self.time_s, self.charge, self.charge_var, self.travel, self.zero_s, *held_s
+        return self.time_s, self.charge, self.charge_var, self.throughput, self.zero_s, *held_s
 
     @totals.setter
     def totals(self, totals: tuple[float, ...]) -> None:
-        self.time_s, self.charge, self.charge_var, self.travel = totals[: Col.ZERO_S]
+        self.time_s, self.charge, self.charge_var, self.throughput = totals[: Col.ZERO_S]
         self.zero_s, self.held_in_s, self.held_out_s = totals[Col.ZERO_S :]
 
 
-def resting_drives(points: int) -> Floats:
+def resting_inputs(points: int) -> Floats:
     """Of a cell long at rest, at the profile's temperature, on a branch that is only roughly known."""
-    drives = np.zeros((points, RESPONSE_COLS.stop))
-    drives[:, Col.HYSTERESIS_DOUBT], drives[:, Col.TEMPERATURE_C] = 1.0, np.nan
-    return drives
+    inputs = np.zeros((points, RESPONSE_COLS.stop))
+    inputs[:, Col.HYSTERESIS_DOUBT], inputs[:, Col.TEMPERATURE_C] = 1.0, np.nan
+    return inputs
 
 
-def forgotten_c(drives: Floats) -> Floats:
+def forgotten_c(inputs: Floats) -> Floats:
     """How wrong each filter may still be, from having been guessed at the start or after a gap."""
     return np.asarray(
-        np.exp(-drives[..., Col.SINCE_START_S, None] / TAUS_S) * drives[..., Col.START_DOUBT_C, None]
+        np.exp(-inputs[..., Col.SINCE_START_S, None] / TAUS_S) * inputs[..., Col.START_DOUBT_C, None]
     )

@@ -1,0 +1,1 @@
+"""From samples to the few hundred points that a fit reads."""
