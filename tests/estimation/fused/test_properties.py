@@ -116,3 +116,10 @@ def test_the_measured_capacity_is_the_plain_count():
     assert summary.measured_capacity_ah == pytest.approx(np.ptp(counted_ah), rel=0.01)
     assert summary.measured_at_s == pytest.approx(log.time_s[counted_ah.argmin()], abs=300)
     assert fitted(cycles(0.8, 0.3)[0]).summary.measured_capacity_ah is None
+
+
+def test_auto_does_not_take_full_lfp_at_rest_for_a_low_cell_of_another_chemistry():
+    time_s = np.arange(0.0, 900.0, 10.0)
+    log = Log(time_s, np.zeros(len(time_s)), np.full((len(time_s), 1), 3.55))
+    belief = analyze(log, load_profile("auto", 100)).state.belief
+    assert all(abs(belief.soc[0] - soc) < 2.5 * belief.soc_std[0] for soc in (0.2, 1.0))

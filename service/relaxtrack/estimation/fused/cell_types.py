@@ -210,7 +210,13 @@ def candidates_for(model: CellModel | None) -> tuple[Candidate, ...]:
     """None if the owner has named no chemistry. Packs of one type share the result."""
     unknown = Candidate(general_type(UNKNOWN), priors.NO_CHEMISTRY_CHANCE, False)
     if model is None:
-        return (*(Candidate(general_type(name), 1.0, True) for name in priors.CHEMISTRIES), unknown)
+        return (
+            *(
+                Candidate(general_type(name), priors.LFP_ODDS if name == LFP else 1.0, True)
+                for name in priors.CHEMISTRIES
+            ),
+            unknown,
+        )
     family = _family(model)
     if model.unseen_type >= 1:
         own = [Candidate(general_type(family), 1.0, True)]

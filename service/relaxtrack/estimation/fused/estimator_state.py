@@ -13,6 +13,7 @@ from relaxtrack.estimation.fused import priors, symptoms
 from relaxtrack.estimation.fused.capacity_count import CapacityCount
 from relaxtrack.estimation.fused.cell_differences import CellDifferences
 from relaxtrack.estimation.fused.cell_estimates import (
+    LEAST_CHARGE,
     CellEstimates,
     CellFigures,
     PackFigures,
@@ -24,7 +25,7 @@ from relaxtrack.estimation.fused.count import Count
 from relaxtrack.estimation.fused.discrepancy import Sensors
 from relaxtrack.estimation.fused.evidence import FittedTrack
 from relaxtrack.estimation.fused.forecast import Forecast
-from relaxtrack.estimation.fused.observations.inputs import TOTALS, Meter
+from relaxtrack.estimation.fused.observations.inputs import TOTALS, Col, Meter
 from relaxtrack.estimation.fused.observations.memory import Memory
 from relaxtrack.estimation.fused.observations.points import Points, age_days
 from relaxtrack.estimation.fused.pack_change import find_pack_change
@@ -33,6 +34,7 @@ from relaxtrack.estimation.paper.constants import ROOM_C
 from relaxtrack.estimation.types import Bools, Floats, GaugeSettings
 
 CHANGE_NEWS_S = 30 * SECONDS_PER_DAY  # for how long a change is reported; then the readings before it go
+SHORT_REST_S = 5400.0  # a longer one can show a leak
 WARMTH_POINTS = 50  # over which each cell's temperature is averaged
 
 
@@ -94,6 +96,14 @@ class EstimatorState:
         self.memory.expire()
         if not len(points := self.memory.points()):
             return
+        # A short rest is one reading many times over, and would favour the chemistry with the least noise.
+        moved = np.ptp(points.inputs[:, :TOTALS], axis=0)
+        if (
+            self.candidates[1].named
+            and moved[Col.THROUGHPUT] < LEAST_CHARGE
+            and moved[Col.TIME_S] < SHORT_REST_S
+        ):
+            points = points[-1:]
         soh_prior, own_soh = self.candidates[0].type.soh_prior, None
         if self.inherited is not None:
             soh_prior, own_soh = self.inherited.priors(points.inputs[-1, :TOTALS], soh_prior)

@@ -185,6 +185,7 @@ def fit_pack(points: Points, setting: PackSetting) -> PackFit:
         rivals += _solve_types(others, points, count, setting)
         rivals.sort(key=lambda rival: -rival.score)
     scores, best = np.array([rival.score for rival in rivals]), _settled(rivals[0])
+    scores += _log_odds_at_full(rivals)
     # A calibration has measured its errors, so between its own solutions the evidence needs no tempering.
     trust = (1 - priors.EVIDENCE_WEIGHT) * (1 - best.account.model.type.novelty)
     scores += [
@@ -208,6 +209,14 @@ def fit_pack(points: Points, setting: PackSetting) -> PackFit:
         mixture._replace(chances=mixture.chances / mixture.chances.sum()),
         reading_var,
     )
+
+
+def _log_odds_at_full(rivals: list[PackSolution]) -> Floats:
+    """For each rival of another cell type than the first. The fit's own prior of SOC is flat."""
+    lacking = np.array([1 - rival.sketch.soc[-1] for rival in rivals]) / priors.AT_FULL_STD
+    density = np.exp(-(lacking**2) / 2) / (priors.AT_FULL_STD * math.sqrt(2 * math.pi))
+    odds = np.log1p(density * priors.AT_FULL_CHANCE / (1 - priors.AT_FULL_CHANCE))
+    return np.where([rival.account is rivals[0].account for rival in rivals], 0.0, odds - odds[0])
 
 
 def _is_suspect(solution: PackSolution) -> bool:

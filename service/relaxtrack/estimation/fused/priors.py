@@ -101,6 +101,8 @@ NOVELTY_OF_ONE_CELL, NOVELTY_PER_UNSEEN_AGEING = 0.5, 2.5
 
 # Rivals of the profile. [judged]: owners seldom mistake the chemistry, and often the exact cell.
 UNLIKE_CALIBRATION_CHANCE, OTHER_CHEMISTRY_CHANCE, NO_CHEMISTRY_CHANCE = 0.02, 0.002, 0.002
+LFP_ODDS = 5.0  # against each other chemistry, where none is named: half of all packs are LFP
+AT_FULL_CHANCE, AT_FULL_STD = 0.25, 0.02  # packs wait at full, where LFP has the voltage of a low NMC cell
 SPINEL_CHANCE = 0.02  # early electric cars have it, and no built-in profile does
 UNKNOWN_CURVE_V = (3.2, 0.9)  # "none of these" is any smooth curve: its usual middle and slope
 UNKNOWN_SPREAD_V, UNKNOWN_LEVEL_V = 0.25, 0.7
